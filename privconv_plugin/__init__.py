@@ -1,0 +1,1 @@
+"""Differentially private filters over event counts."""

@@ -1,0 +1,1 @@
+"""The Airflow plugin: the only package that imports Airflow."""

@@ -1,0 +1,1 @@
+"""The YAML description of a stream."""

@@ -1,0 +1,1 @@
+"""Grafana JSON and the HTML report, from released data only."""

@@ -1,0 +1,66 @@
+"""The total since the last reset."""
+
+from datetime import timedelta
+from typing import Literal
+
+import numpy as np
+import scipy
+
+from privconv_plugin.arrays import Floats
+from privconv_plugin.durations import Duration, format_duration
+from privconv_plugin.filters.base import Demand, Filter, FilterSpec, Noise, Series, checked_memory
+from privconv_plugin.filters.kernel import Kernel
+from privconv_plugin.timeline import Timeline
+
+
+class RunningSum(Filter):
+    def __init__(self, timeline: Timeline, reset: timedelta) -> None:
+        self.restart = self._reset = reset
+        self._timeline = timeline
+        self._period = timeline.whole_steps(reset, "reset")
+        self.memory = checked_memory(timeline.step_counts(reset)[1], "reset") - 1
+
+    def demands(self, size: int) -> list[Demand]:
+        # The autocorrelation of a sum of n steps, averaged over n from 1 to the period.
+        left = np.arange(self._period, 0, -1, dtype=np.float64)
+        autocorrelation = left * (left + 1) / (2 * self._period)
+        folded = np.pad(autocorrelation, (0, -self._period % size)).reshape(-1, size).sum(axis=0)
+        return [Demand(self.channel, 2 * scipy.fft.rfft(folded).real - autocorrelation[0])]
+
+    def outputs(self, steps: range, origin: int) -> range:
+        return steps
+
+    def _periods(self, steps: range, origin: int) -> list[range]:
+        number = self._timeline.period_of(self._reset, steps.start)
+        first = max(self._timeline.period_start(self._reset, number), origin)
+        return self._timeline.split(range(first, steps.stop), self._reset)
+
+    def apply(self, series: Series, window: range) -> Floats:
+        periods = self._periods(window, series.origin)
+        sums = [series.between(period.start, period.stop).cumsum(axis=1) for period in periods]
+        return np.hstack(sums)[:, -len(window) :]
+
+    def variance(self, noise: Noise, steps: range, origin: int) -> Floats:
+        periods = self._periods(steps, origin)
+        return np.concatenate([noise.running_variance(period) for period in periods])[-len(steps) :]
+
+    def within(self, window_steps: int) -> Filter:
+        if self._reset > self._timeline.window:
+            raise ValueError(
+                "With `mechanism: window` a sum cannot run past its window. Shorten reset."
+            )
+        return Kernel(window_steps, np.ones_like) if self._reset == self._timeline.window else self
+
+
+class RunningSumSpec(FilterSpec):
+    """The total since the last reset, such as clicks so far today."""
+
+    type: Literal["running_sum"]
+    reset: Duration
+    """How often the total returns to zero, counted from `start`."""
+
+    def build(self, timeline: Timeline) -> Filter:
+        return RunningSum(timeline, self.reset)
+
+    def describe(self) -> str:
+        return f"running sum, reset every {format_duration(self.reset)}"

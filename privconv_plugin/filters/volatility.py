@@ -1,0 +1,75 @@
+"""Volatility: the decayed mean of how far counts lie from their moving average.
+
+It takes two releases. The average comes from the noisy counts. With that average fixed, a change
+to a count moves |count − average| by no more, so the deviations are a second channel with the
+counts' own sensitivity.
+"""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from privconv_plugin.arrays import Floats, convolve, power_response
+from privconv_plugin.durations import Duration, format_duration
+from privconv_plugin.filters.base import COUNTS, Demand, Filter, FilterSpec, Series, checked_memory
+from privconv_plugin.filters.decayed_sum import decay_rate
+from privconv_plugin.filters.kernel import Kernel
+from privconv_plugin.timeline import Timeline
+
+_CHANNEL_PREFIX = "deviation:"
+# Budget goes to channels as the root of their weight, so alone the first stage gets a tenth.
+_AVERAGE_WEIGHT = 1 / 81
+
+
+def average_span(channel: str) -> int:
+    """The span of the average from which a deviation channel measures."""
+    return int(channel.removeprefix(_CHANNEL_PREFIX))
+
+
+def noisy_average(series: Series, steps: range, span: int) -> Floats:
+    """The moving average at `steps`. Until the span is filled, it is of the steps so far."""
+    inputs = series.between(max(steps.start - span + 1, series.origin), steps.stop)
+    width = inputs.shape[1]
+    sums = convolve(inputs, np.ones(min(span, width)), width - len(steps), width)
+    return sums / np.minimum(np.arange(steps.start, steps.stop) - series.origin + 1, span)
+
+
+class Volatility(Kernel):
+    def __init__(self, span: int, rate: float) -> None:
+        def weigh(age: Floats) -> Floats:
+            weights = np.exp(-rate * age)
+            return weights / float(weights.sum())
+
+        super().__init__(span, weigh, warm_up=span - 1)
+        self.channel = f"{_CHANNEL_PREFIX}{span}"
+
+    def demands(self, size: int) -> list[Demand]:
+        average = power_response(np.full(len(self.taps), 1 / len(self.taps)), size)
+        return [*super().demands(size), Demand(COUNTS, average, _AVERAGE_WEIGHT)]
+
+
+class VolatilitySpec(FilterSpec):
+    """The decayed mean absolute deviation from the moving average, once the span is filled."""
+
+    type: Literal["volatility"]
+    span: Duration
+    """The reach of the moving average and of the mean of deviations: two steps or more."""
+    factor: float | None = Field(default=None, gt=0, le=1)
+    """The weight of a deviation that is one step old."""
+    half_life: Duration | None = None
+    """In place of `factor`: the age at which the weight is one half."""
+
+    @model_validator(mode="after")
+    def _has_one_decay(self) -> Self:
+        self.one_of("factor", "half_life")
+        return self
+
+    def build(self, timeline: Timeline) -> Filter:
+        span = checked_memory(timeline.whole_steps(self.span, "span"), "span")
+        if span < 2:
+            raise ValueError("span is one step, so no count could deviate. Lengthen it.")
+        return Volatility(span, decay_rate(self.factor, self.half_life, timeline.step))
+
+    def describe(self) -> str:
+        return f"volatility over {format_duration(self.span)}"

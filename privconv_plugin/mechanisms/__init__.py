@@ -1,0 +1,1 @@
+"""Noise design and releases. Arrays only: no I/O."""

@@ -1,0 +1,1 @@
+"""From due windows to published points."""

@@ -1,0 +1,1 @@
+"""Budgets, calibration, accounting and secure draws."""

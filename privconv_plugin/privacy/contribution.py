@@ -1,0 +1,52 @@
+"""How far one protected unit, an event or a person, can move the counts of a window."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from privconv_plugin.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Contribution:
+    """At most `events` events, each of size at most `size`, in one window.
+
+    Of those, at most `per_group` are in one group, and at most `per_step` in one step of it.
+
+    Both methods take ρ, the autocorrelation of the filter that whitens the noise, from lag 0. A
+    change Δ to one group's counts has a whitened squared norm of at most ΣΣ |Δᵤ||Δᵥ||ρ(u − v)|,
+    and groups, whose noise is independent, add.
+    """
+
+    events: int = 1
+    per_group: int = 1
+    per_step: int = 1
+    size: float = 1.0
+
+    def sensitivity(self, autocorrelation: Floats, window_steps: int) -> float:
+        """The whitened L2 sensitivity to one unit in one window."""
+        per_group = min(self.per_group, self.events)
+        full_groups, rest = divmod(self.events, per_group)
+        # The worst case piles events on one step of as few groups as it may.
+        piled = (full_groups * per_group**2 + rest**2) * float(autocorrelation[0])
+        # Under a bound per step, an event's companions can at worst fill its most similar steps.
+        similar = np.abs(autocorrelation[:window_steps])
+        similar = np.sort(np.concatenate([similar, similar[1:]]))[::-1]
+        filled = np.clip(per_group - self.per_step * np.arange(len(similar)), 0, self.per_step)
+        spread = self.events * float(filled @ similar)
+        return self.size * math.sqrt(min(piled, spread))
+
+    def growth(self, autocorrelation: Floats, window_steps: tuple[int, int], windows: int) -> float:
+        """By what factor μ grows for a unit that is active in `windows` windows in a row.
+
+        It lies between sqrt(windows), for independent noise, and `windows`.
+        """
+        fewest, most = window_steps
+        own = self.sensitivity(autocorrelation, most) ** 2
+        beyond = np.append(np.maximum.accumulate(np.abs(autocorrelation)[::-1])[::-1], 0.0)
+        apart = np.arange(1, windows)
+        nearest = np.minimum((apart - 1) * fewest + 1, len(beyond) - 1)
+        pairs = self.events * min(self.per_group, self.events) * self.size**2
+        shared = 2 * pairs * float((windows - apart) @ beyond[nearest])
+        return min(float(windows), math.sqrt(windows + shared / own))

@@ -1,0 +1,30 @@
+"""Rounding noisy values to a grid, so that their low bits say nothing about the data."""
+
+import math
+
+import numpy as np
+
+from privconv_plugin.arrays import Floats, Ints
+
+# Rounding then adds at most a 786,432nd to the variance of any output.
+_STEPS_PER_DEVIATION = 256
+_FINEST = 2.0**-40
+_LARGEST_TICK = 2.0**61
+
+
+def grid_for(quietest_noise: float) -> float:
+    """A power of two far below the noise's amplitude at its quietest frequency."""
+    return max(_FINEST, 2.0 ** math.floor(math.log2(quietest_noise / _STEPS_PER_DEVIATION)))
+
+
+def add_on_grid(values: Floats, noise: Floats, grid: float) -> Ints:
+    """`values + noise` as the nearest whole number of grid steps.
+
+    The whole steps of `values` are added as integers, so the rounding is the same at every
+    magnitude. Clipping to what an integer holds cannot raise the sensitivity.
+    """
+    limit = _LARGEST_TICK * grid
+    ticks = np.clip(values, -limit, limit) / grid
+    whole = np.floor(ticks)
+    rest = np.floor(ticks - whole + noise / grid + 0.5)
+    return whole.astype(np.int64) + rest.astype(np.int64)

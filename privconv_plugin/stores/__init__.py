@@ -1,0 +1,1 @@
+"""Where counts are read and private series are written."""

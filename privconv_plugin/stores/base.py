@@ -1,0 +1,120 @@
+"""What the pipeline asks of a source and of a sink. Times are nanoseconds since 1970, in UTC."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import timedelta
+
+import polars as pl
+
+from privconv_plugin.arrays import Ints
+
+LARGEST_COUNT = 1e12
+"""Under `aggregate: sum`, a record larger than this either way, or not a number, counts as 0."""
+
+RELEASES_SUFFIX = "_releases"
+"""Added to the sink's measurement or file name, it names where releases are recorded."""
+
+
+def tag_columns(count: int) -> list[str]:
+    """What a source calls the columns for `StreamConfig.tags`, so that no user's name collides."""
+    return [f"tag_{position}" for position in range(count)]
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """A server and the credentials for it."""
+
+    url: str
+    token: str | None = field(default=None, repr=False)
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    org: str | None = None
+
+
+ConnectionLookup = Callable[[str], Endpoint]
+"""Resolves a config's `connection` id."""
+
+
+@dataclass(frozen=True)
+class StoreFacts:
+    """What a store says of itself. None of it depends on the events."""
+
+    description: str
+    retention: timedelta | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class ReleaseRecord:
+    """The public record of one window's release."""
+
+    stream: str
+    window: int
+    start: int
+    end: int
+    epsilon: float
+    delta: float
+    epoch: int
+
+
+class Store(ABC):
+    @abstractmethod
+    def connect(self) -> StoreFacts:
+        """Reach the store, or raise. Called once, before anything else."""
+
+    def close(self) -> None:  # noqa: B027
+        """Let go of connections and cached rows."""
+
+
+class Source(Store):
+    """Events within `SourceConfig.scope`. A read returns all of them or raises.
+
+    Tag columns are named by `tag_columns` and hold text; a missing tag is the empty string.
+    """
+
+    @abstractmethod
+    def check_names(self) -> None:
+        """Raise, with the nearest real name, if the measurement, field or a tag does not exist."""
+
+    @abstractmethod
+    def read_totals(self, edges: Ints) -> pl.DataFrame:
+        """Events per group and step, for `aggregate: sum` or `count`.
+
+        Step i is `edges[i] <= time < edges[i + 1]`. The columns are the tags, `step` (Int64) and
+        `total` (Float64). A pair may be absent, which is zero, or repeated, which adds.
+        """
+
+    @abstractmethod
+    def read_events(self, start: int, end: int) -> Iterator[pl.DataFrame]:
+        """Every record with `start <= time < end`, in chunks of bounded size and in any order.
+
+        The columns are the tags, `time` (Int64), `value` (Float64: the field as it is stored, so
+        possibly null or not finite; 1 under `aggregate: count`) and, where a person is protected,
+        `person` (text; null if the record has none).
+        """
+
+
+class Sink(Store):
+    @abstractmethod
+    def check_writable(self) -> None:
+        """Raise if a write would be refused. It stores nothing."""
+
+    @abstractmethod
+    def write(self, points: pl.DataFrame) -> None:
+        """Store points, or raise. They are durable once `flush` has returned.
+
+        The columns are `time` (Int64), the tags under their own names (text), and the fields
+        (Float64). A value replaces the one stored for its time, tags and field; a null leaves it.
+        """
+
+    def flush(self) -> None:  # noqa: B027
+        """Make every earlier `write` durable."""
+
+    @abstractmethod
+    def record_releases(self, records: Sequence[ReleaseRecord]) -> None:
+        """Store the records durably. Storing one twice changes nothing."""
+
+    @abstractmethod
+    def released_until(self) -> dict[str, int]:
+        """For each stream that has recorded a release here, the end of its latest window."""
