@@ -1,0 +1,56 @@
+"""The entry point: it gathers the commands and turns failures into messages and exit codes."""
+
+import importlib
+import pkgutil
+import sys
+from typing import Annotated
+
+import typer
+
+from privconv_plugin.cli import commands
+from privconv_plugin.errors import PrivconvError, describe_unexpected
+
+app = typer.Typer(
+    help="Publish differentially private filters over event counts. Start with `privconv demo`.",
+    epilog="Exit codes: 0 done; 1 an audit failed, or a bug; 2 bad config, argument or file; "
+    "3 refused, and a retry will not help; 4 a passing fault, so try again.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+)
+for _module in pkgutil.iter_modules(commands.__path__):
+    app.command(_module.name)(
+        importlib.import_module(f"{commands.__name__}.{_module.name}").command
+    )
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"privconv {version('privconv')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        app(prog_name="privconv")
+    except PrivconvError as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(error.exit_code)
+    except Exception as error:
+        typer.echo(f"Error: {describe_unexpected(error)}", err=True)
+        sys.exit(1)
