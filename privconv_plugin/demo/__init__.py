@@ -1,0 +1,1 @@
+"""The real pipeline on made-up ad clicks, with no server."""
