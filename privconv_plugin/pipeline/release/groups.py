@@ -1,0 +1,56 @@
+"""Giving rows the number of their group or person, by exact comparison of text."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from privconv_plugin.config.stream import Group, StreamConfig
+from privconv_plugin.stores.base import tag_columns
+
+
+class GroupIndex:
+    """The published groups, numbered in the order given."""
+
+    def __init__(self, config: StreamConfig, groups: Sequence[Group]) -> None:
+        self._tags = tag_columns(len(config.tags))
+        columns = {tag: [group[i] for group in groups] for i, tag in enumerate(self._tags)}
+        self._table = pl.DataFrame(columns, dict.fromkeys(self._tags, pl.String))
+        self._table = self._table.with_row_index("group")
+        other = (config.source.other,) * len(self._tags)
+        self._fallback = groups.index(other) if other in groups else None
+
+    def label(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """`rows` with `group` in place of the tags. Unlisted groups go to `other`, or nowhere."""
+        if not self._tags:
+            rows = rows.with_columns(group=pl.lit(self._fallback, pl.UInt32))
+        else:
+            rows = rows.join(self._table, on=self._tags, how="left").drop(self._tags)
+            if self._fallback is not None:
+                rows = rows.with_columns(pl.col("group").fill_null(self._fallback))
+        return rows.drop_nulls("group")
+
+    def unlisted(self, rows: pl.DataFrame) -> pl.DataFrame:
+        return rows.join(self._table, on=self._tags, how="anti")
+
+
+class Numbering:
+    """Numbers the distinct values of some text columns as they turn up."""
+
+    def __init__(self, columns: Sequence[str]) -> None:
+        self._columns = list(columns)
+        self._seen = pl.DataFrame(schema=dict.fromkeys(columns, pl.String))
+
+    def __len__(self) -> int:
+        return self._seen.height
+
+    def label(self, rows: pl.DataFrame, name: str) -> pl.DataFrame:
+        """`rows` with the number, called `name`, in place of the columns."""
+        new = rows.select(self._columns).unique().join(self._seen, on=self._columns, how="anti")
+        # A polars string can keep the whole chunk that it came from alive; a copy does not.
+        new = new.select(pl.concat_str(pl.col(column), pl.lit("")) for column in self._columns)
+        self._seen = pl.concat([self._seen, new], rechunk=True)
+        numbered = rows.join(self._seen.with_row_index("number"), on=self._columns)
+        return numbered.drop(self._columns).rename({"number": name})
+
+    def values(self, numbers: Sequence[int]) -> list[tuple[str, ...]]:
+        return self._seen[list(numbers)].rows()
