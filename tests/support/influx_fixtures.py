@@ -1,0 +1,21 @@
+import pytest
+
+from tests.support.availability import missing
+from tests.support.influx_server import InfluxServer, InfluxUnavailableError, find_influxd
+
+
+@pytest.fixture(scope="session")
+def influxd():
+    """The path of the server's program, for tests that start an InfluxServer of their own."""
+    try:
+        return find_influxd()
+    except InfluxUnavailableError as error:
+        reason = str(error)
+    return missing(reason)
+
+
+@pytest.fixture(scope="session")
+def influx(influxd, tmp_path_factory):
+    """A real InfluxDB 1.x: `.url`, `.new_database()`, `.write(db, lines)`, `.query(text, db)`."""
+    with InfluxServer(tmp_path_factory.mktemp("influx")) as server:
+        yield server

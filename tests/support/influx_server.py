@@ -1,0 +1,175 @@
+"""A real InfluxDB 1.x on loopback, for tests and benchmarks."""
+
+import fcntl
+import json
+import os
+import shutil
+import subprocess
+import tempfile
+import time
+import uuid
+from pathlib import Path
+
+import urllib3
+
+from tests.support.availability import free_port
+
+CACHE = Path(__file__).parents[2] / ".cache"
+
+
+class InfluxUnavailableError(Exception):
+    pass
+
+
+def find_influxd():
+    """A 1.x `influxd` from PATH, or else from Debian's package, unpacked into the checkout."""
+    on_path = shutil.which("influxd")
+    if on_path and "InfluxDB v2" not in _run([on_path, "version"]):
+        return Path(on_path)
+    unpacked = CACHE / "influxdb"
+    CACHE.mkdir(exist_ok=True)
+    with (CACHE / "influxdb.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not unpacked.exists():
+            _unpack_debian_package(unpacked)
+    return unpacked / "usr/bin/influxd"
+
+
+def _run(command, folder=None):
+    return subprocess.run(
+        command, cwd=folder, check=True, capture_output=True, text=True, timeout=300
+    ).stdout
+
+
+def _unpack_debian_package(target):
+    with tempfile.TemporaryDirectory(dir=CACHE) as scratch:
+        folder = Path(scratch)
+        try:
+            try:
+                _run(["apt-get", "download", "influxdb"], folder)
+            except subprocess.CalledProcessError:
+                # A new machine has no package lists. A private copy needs no root.
+                (folder / "lists/partial").mkdir(parents=True)
+                apt = ["apt-get", f"-oDir::State::Lists={folder}/lists", f"-oDir::Cache={folder}"]
+                _run([*apt, "update"], folder)
+                _run([*apt, "download", "influxdb"], folder)
+            _run(["dpkg", "-x", str(next(folder.glob("influxdb_*.deb"))), "unpacked"], folder)
+        except (OSError, subprocess.SubprocessError) as error:
+            raise InfluxUnavailableError(
+                f"No InfluxDB 1.x: influxd is not on PATH, and Debian's package failed: {error}"
+            ) from None
+        (folder / "unpacked").rename(target)
+
+
+class InfluxServer:
+    """Use it as a context manager. `settings` are such as `http_max_row_limit=3`.
+
+    With `admin`, a (user, password) pair, the server demands credentials.
+    """
+
+    def __init__(self, folder, *, admin=None, **settings):
+        self.folder = Path(folder)
+        self.port = free_port()
+        scheme = "https" if settings.get("http_https_enabled") else "http"
+        self.url = f"{scheme}://127.0.0.1:{self.port}"
+        self._admin = admin
+        self._settings = {
+            "reporting_disabled": True,
+            "bind_address": f"127.0.0.1:{free_port()}",
+            "http_bind_address": f"127.0.0.1:{self.port}",
+            "http_auth_enabled": admin is not None,
+            "http_log_enabled": False,
+            "meta_dir": self.folder / "meta",
+            "data_dir": self.folder / "data",
+            "data_wal_dir": self.folder / "wal",
+            "data_query_log_enabled": False,
+            "monitor_store_enabled": False,
+            "coordinator_write_timeout": "2m",
+        } | settings
+        self._http = urllib3.PoolManager(
+            headers=urllib3.make_headers(basic_auth=":".join(admin)) if admin else None,
+            ca_certs=settings.get("http_https_certificate"),
+            retries=False,
+            timeout=300,
+        )
+        self._process = None
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+
+    def start(self):
+        """Start, or start again after `stop` with the same port and data."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        environment = {
+            f"INFLUXDB_{key.upper()}": str(value).lower() if isinstance(value, bool) else str(value)
+            for key, value in self._settings.items()
+        }
+        log = self.folder / "influxd.log"
+        with log.open("ab") as output:
+            self._process = subprocess.Popen(
+                [find_influxd(), "run", "-config", os.devnull],
+                env=environment | {"HOME": str(self.folder)},
+                stdout=output,
+                stderr=output,
+            )
+        deadline = time.monotonic() + 60
+        while not self._answers():
+            if self._process.poll() is not None or time.monotonic() > deadline:
+                self.stop()
+                raise RuntimeError(f"influxd did not start:\n{log.read_text()[-2000:]}")
+            time.sleep(0.02)
+        if self._admin:
+            user, password = self._admin
+            self.query(f"CREATE USER \"{user}\" WITH PASSWORD '{password}' WITH ALL PRIVILEGES")
+
+    def _answers(self):
+        try:
+            return self._http.request("GET", f"{self.url}/ping", timeout=2).status == 204
+        except urllib3.exceptions.HTTPError:
+            return False
+
+    def stop(self):
+        self._process.kill()
+        self._process.wait()
+        self._http.clear()
+
+    def new_database(self, retention=None):
+        """Create an empty database, with a retention such as "7d", and return its name."""
+        name = f"test_{uuid.uuid4().hex[:12]}"
+        self.query(f"CREATE DATABASE {name}" + (f" WITH DURATION {retention}" if retention else ""))
+        return name
+
+    def write(self, database, lines):
+        """Store line protocol with times in nanoseconds: text, bytes or a list of lines."""
+        body = lines if isinstance(lines, str | bytes) else "\n".join(lines)
+        name, _, policy = database.partition("/")
+        reply = self._http.request(
+            "POST",
+            f"{self.url}/write?db={name}&rp={policy}",
+            body=body.encode() if isinstance(body, str) else body,
+        )
+        assert reply.status == 204, reply.data
+
+    def query(self, statement, database=""):
+        """The rows of an InfluxQL query as dicts of tags and columns. `time` is in nanoseconds."""
+        reply = self._http.request(
+            "POST",
+            f"{self.url}/query",
+            fields={"q": statement, "db": database, "epoch": "ns", "chunked": "true"},
+            encode_multipart=False,
+        )
+        assert reply.status == 200, reply.data
+        rows = []
+        for chunk in reply.data.splitlines():
+            for result in json.loads(chunk)["results"]:
+                assert "error" not in result, result["error"]
+                for series in result.get("series", []):
+                    rows += [
+                        series.get("tags", {}) | dict(zip(series["columns"], row, strict=True))
+                        for row in series.get("values", [])
+                    ]
+        return rows
