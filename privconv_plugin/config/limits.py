@@ -1,0 +1,27 @@
+"""How large a stream may be. Each limit is checked by arithmetic, before anything is allocated."""
+
+MAX_CONFIG_BYTES = 16 * 2**20
+"""Of a YAML file, and of its text once aliases are expanded."""
+MAX_CONFIG_VALUES = 400_000
+"""Keys, values and blocks in a YAML file, once aliases are expanded."""
+MAX_NESTING = 16
+
+MAX_GROUPS = 250_000
+"""Declared or discovered."""
+MAX_TAGS = 16
+MAX_TEXT_BYTES = 1_024
+"""Of one name or tag value. With `MAX_TAGS`, it keeps a series key within InfluxDB's 64 kB."""
+MAX_FILTERS = 64
+
+MAX_WINDOW_STEPS = 604_800
+MAX_ONE_SHOT_STEPS = 20_160
+"""Steps per window under `mechanism: window`."""
+MAX_WINDOW_POINTS = 25_000_000
+"""Groups times steps per window."""
+MAX_HISTORY_POINTS = 2_000_000_000
+"""Groups times the longest memory of a filter."""
+
+MAX_EVENTS = 1_000_000
+"""Each bound under `protect`."""
+CLIP_SIZES = (1e-6, 1e12)
+"""The range of the larger of `clip`'s two magnitudes."""

@@ -1,0 +1,59 @@
+"""From YAML files to streams."""
+
+from datetime import datetime
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from privconv_plugin.config.limits import MAX_CONFIG_BYTES
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.config.times import checked_zone, in_utc, read_moment
+from privconv_plugin.config.yaml_reader import UnreadableError, read_yaml
+from privconv_plugin.errors import InputError
+
+
+def load_config(path: Path | str) -> StreamConfig:
+    """The stream that a YAML file describes. Raises InputError with every fault's line and key."""
+    path = Path(path)
+    try:
+        with path.open("rb") as file:
+            document, faults = read_yaml(file.read(MAX_CONFIG_BYTES + 1))
+        if faults:
+            raise InputError(f"{path}:{faults[0].line}: {faults[0].message}")
+        for side in ("source", "sink"):
+            for key in ("path", "ca_file"):
+                block = document.get(side) if isinstance(document, dict) else None
+                if isinstance(block, dict) and isinstance(block.get(key), str):
+                    block[key] = path.absolute().parent / block[key]
+        return StreamConfig.model_validate(document)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.", "Check the path.") from None
+    except UnreadableError as error:
+        raise InputError(f"{path}:{error.fault.line}: {error.fault.message}") from None
+    except ValidationError as error:
+        lines = [f"{path}: {'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors()]
+        raise InputError("\n".join(lines)) from None
+
+
+def find_configs(folder: Path | str) -> list[Path]:
+    """The YAML files in a folder, by name. Hidden files and subfolders are left out."""
+    try:
+        return sorted(
+            path
+            for path in Path(folder).iterdir()
+            if path.suffix.lower() in (".yaml", ".yml")
+            and not path.name.startswith(".")
+            and not path.is_dir()
+        )
+    except OSError as error:
+        raise InputError(
+            f"Cannot list {folder}: {error.strerror}.", "Name a folder of YAML files."
+        ) from None
+
+
+def parse_time(text: str, timezone: str = "UTC") -> datetime:
+    """A time from the command line, in UTC. Without an offset it is read in `timezone`."""
+    try:
+        return in_utc(read_moment(text), checked_zone(timezone))
+    except ValueError as error:
+        raise InputError(str(error)) from None

@@ -1,0 +1,41 @@
+"""Which names and tag values every sink can hold."""
+
+import difflib
+import re
+from collections.abc import Iterable
+
+from privconv_plugin.config.limits import MAX_TEXT_BYTES
+
+RESERVED_NAMES = frozenset({"time", "_time", "_start", "_stop", "_field", "_measurement", "_value"})
+"""Columns that InfluxDB makes itself."""
+
+_UNWRITABLE = re.compile("[\x00-\x1f\x7f\ud800-\udfff]")
+
+
+def text_fault(text: str) -> str | None:
+    """Why line protocol cannot hold `text` as a name or a tag value, if it cannot."""
+    if not text:
+        return "is empty"
+    if _UNWRITABLE.search(text):
+        return "holds a line break, a tab or another control character"
+    if text[-1] == "\\":
+        return "ends with a backslash"
+    if len(text.encode()) > MAX_TEXT_BYTES:
+        return f"is over {MAX_TEXT_BYTES:,} bytes long"
+    return None
+
+
+def is_storable(text: str) -> bool:
+    return text_fault(text) is None
+
+
+def quoted(text: str) -> str:
+    """`text` for a message: on one line, and cut short if it is long."""
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+
+
+def nearest(typed: str, known: Iterable[str]) -> str | None:
+    """The known word that `typed` is most likely a slip for."""
+    spellings = {word.casefold(): word for word in known}
+    matches = difflib.get_close_matches(typed[:100].casefold(), spellings, n=1, cutoff=0.7)
+    return spellings[matches[0]] if matches else None
