@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal
 
-import numpy as np
 import scipy
 
 from privconv_plugin.privacy.budget import Budget
@@ -37,10 +36,12 @@ def gaussian_log_delta(mu: float, epsilon: float) -> float:
 def concentrated_log_delta(mu: float, epsilon: float) -> float:
     """An upper bound on ln δ(ε) of μ²/2-zCDP. Every order gives one; this takes the least."""
     rho = mu**2 / 2
-    excess = max((epsilon - rho) / (2 * rho), 1e-3) * np.geomspace(0.01, 100, 2001)
-    order = 1 + excess
-    bounds = excess * (order * rho - epsilon) - excess * np.log1p(1 / excess) - np.log(order)
-    return min(0.0, float(bounds.min()))
+    # The bound is convex in the order, 1 + excess, so it is least where its slope turns positive.
+    excess = _boundary(
+        lambda excess: (2 * excess + 1) * rho - epsilon > math.log1p(1 / excess), 1e30, 1e-30
+    )
+    exponent = excess * ((1 + excess) * rho - epsilon - math.log1p(1 / excess))
+    return min(0.0, exponent - math.log1p(excess))
 
 
 _CURVES = {"gaussian": gaussian_log_delta, "laplace": concentrated_log_delta}
@@ -82,7 +83,9 @@ class Cost:
         if not self.mu:
             return 0.0
         curve, log_delta = _CURVES[self.noise], math.log(delta - self.delta)
-        return _boundary(lambda epsilon: curve(self.mu, epsilon) <= log_delta, 1e24, 1e-12)
+        # A smaller margin than calibration's, so that whatever a budget affords also fits it.
+        mu = self.mu * (1 + _MARGIN / 4)
+        return _boundary(lambda epsilon: curve(mu, epsilon) <= log_delta, 1e24, 1e-12)
 
     def fits(self, budget: Budget) -> bool:
         return self.epsilon(budget.delta) <= budget.epsilon

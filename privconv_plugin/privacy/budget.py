@@ -23,7 +23,9 @@ class Budget:
             ("delta", DELTA_RANGE, "1e-6"),
         ):
             value = getattr(self, name)
-            if isinstance(value, bool) or not isinstance(value, Real) or not low <= value <= high:
+            is_number = isinstance(value, Real) and not isinstance(value, bool)
+            # NumPy would compare a float32 with limits rounded to float32, where 1e-100 is zero.
+            if not (is_number and 0 < value <= high and float(value) >= low):
                 raise InputError(
                     f"{name} must be a number from {low:g} to {high:g}, not {value!r}.",
                     f"A usual choice is {usual}.",

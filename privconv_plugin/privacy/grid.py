@@ -21,10 +21,11 @@ def add_on_grid(values: Floats, noise: Floats, grid: float) -> Ints:
     """`values + noise` as the nearest whole number of grid steps.
 
     The whole steps of `values` are added as integers, so the rounding is the same at every
-    magnitude. Clipping to what an integer holds cannot raise the sensitivity.
+    magnitude. Clipping to what an integer holds cannot raise the sensitivity. A NaN counts
+    as zero, since its cast to an integer would show through the noise.
     """
     limit = _LARGEST_TICK * grid
-    ticks = np.clip(values, -limit, limit) / grid
+    ticks = np.nan_to_num(np.clip(values, -limit, limit), copy=False) / grid
     whole = np.floor(ticks)
     rest = np.floor(ticks - whole + noise / grid + 0.5)
     return whole.astype(np.int64) + rest.astype(np.int64)
