@@ -10,9 +10,9 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from privconv_plugin.arrays import Floats, convolve, power_response
+from privconv_plugin.arrays import Floats, Ints, convolve, power_response
 from privconv_plugin.durations import Duration, format_duration
-from privconv_plugin.filters.base import COUNTS, Demand, Filter, FilterSpec, Series, checked_memory
+from privconv_plugin.filters.base import COUNTS, Demand, Filter, FilterSpec, checked_memory
 from privconv_plugin.filters.decayed_sum import decay_rate
 from privconv_plugin.filters.kernel import Kernel
 from privconv_plugin.timeline import Timeline
@@ -27,12 +27,14 @@ def average_span(channel: str) -> int:
     return int(channel.removeprefix(_CHANNEL_PREFIX))
 
 
-def noisy_average(series: Series, steps: range, span: int) -> Floats:
-    """The moving average at `steps`. Until the span is filled, it is of the steps so far."""
-    inputs = series.between(max(steps.start - span + 1, series.origin), steps.stop)
-    width = inputs.shape[1]
-    sums = convolve(inputs, np.ones(min(span, width)), width - len(steps), width)
-    return sums / np.minimum(np.arange(steps.start, steps.stop) - series.origin + 1, span)
+def noisy_average(noisy: Floats, steps: range, origin: Ints | int, span: int) -> Floats:
+    """The moving average at `steps`, with which `noisy` ends. It must be zero before `origin`.
+
+    Until the span is filled, the average is of the steps so far.
+    """
+    width = noisy.shape[1]
+    sums = convolve(noisy, np.ones(min(span, width)), width - len(steps), width)
+    return sums / np.clip(np.arange(steps.start, steps.stop) - origin + 1, 1, span)
 
 
 class Volatility(Kernel):

@@ -1,0 +1,80 @@
+"""From the filters that a stream wants to the noise on each channel."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+from privconv_plugin.arrays import Floats
+from privconv_plugin.filters.base import COUNTS, Filter
+from privconv_plugin.mechanisms.allocation import combined_power, least_error, noise_spectrum
+from privconv_plugin.mechanisms.circular import CircularNoise
+from privconv_plugin.mechanisms.shaping import fft_size, shape_noise, square_root_taps
+from privconv_plugin.mechanisms.stream_noise import StreamNoise
+from privconv_plugin.privacy.accounting import NoiseKind
+from privconv_plugin.privacy.contribution import Contribution
+from privconv_plugin.timeline import Timeline
+
+ChannelNoise = StreamNoise | CircularNoise
+Design = Mapping[str, ChannelNoise]
+"""The noise on each channel. Their μ² add up to what a window's release costs."""
+
+WeightedFilters = Sequence[tuple[Filter, float]]
+
+
+def _power(filters: WeightedFilters, channel: str, size: int) -> Floats:
+    demands = (
+        (demand.power, weight * demand.weight)
+        for filter_, weight in filters
+        if channel in (COUNTS, filter_.channel)
+        for demand in filter_.demands(size)
+        if demand.channel == channel
+    )
+    return combined_power(demands, size)
+
+
+def _readers(filters: WeightedFilters, channel: str) -> list[Filter]:
+    return [filter_ for filter_, _ in filters if channel in (COUNTS, filter_.channel)]
+
+
+def _split_budget(filters: WeightedFilters, mu: float) -> dict[str, float]:
+    """Each channel's μ. Σ error/μ² is least when μ² goes as the root of the error."""
+    roots = {}
+    for channel in sorted({COUNTS, *(filter_.channel for filter_, _ in filters)}):
+        size = fft_size(max(filter_.memory for filter_ in _readers(filters, channel)) // 8)
+        roots[channel] = math.sqrt(least_error(_power(filters, channel, size), size))
+    # Rounding must not take the sum of the shares above one.
+    total = sum(roots.values()) * (1 + 1e-12)
+    return {channel: mu * math.sqrt(root / total) for channel, root in roots.items()}
+
+
+def design_stream(
+    filters: WeightedFilters, timeline: Timeline, mu: float, contribution: Contribution
+) -> Design:
+    """Noise for an endless stream, of which a window costs `mu`."""
+    design = {}
+    for channel, share in _split_budget(filters, mu).items():
+        readers = _readers(filters, channel)
+        memory = max(filter_.memory for filter_ in readers)
+        restarts = {filter_.restart for filter_ in readers}
+        restart = restarts.pop() if len(restarts) == 1 else None
+        if restart:
+            taps = square_root_taps(memory + 1)
+        else:
+            taps = shape_noise(partial(_power, filters, channel), memory)
+        design[channel] = StreamNoise.calibrated(taps, share, timeline, contribution, restart)
+    return design
+
+
+def design_window(
+    filters: WeightedFilters, steps: int, mu: float, contribution: Contribution, kind: NoiseKind
+) -> Design:
+    """Noise for a series of at most `steps` steps, padded so that no filter wraps onto counts.
+
+    The filters must already be cut to that length by `Filter.within`.
+    """
+    design = {}
+    for channel, share in _split_budget(filters, mu).items():
+        size = steps + max(filter_.padding for filter_ in _readers(filters, channel))
+        spectrum = noise_spectrum(_power(filters, channel, size), size)
+        design[channel] = CircularNoise.calibrated(spectrum, size, share, kind, contribution)
+    return design

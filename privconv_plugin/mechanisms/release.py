@@ -1,0 +1,104 @@
+"""One release: noise on the counts, then on each series of deviations from their noisy average."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from privconv_plugin.arrays import Floats, Ints
+from privconv_plugin.filters.base import COUNTS
+from privconv_plugin.filters.volatility import average_span, noisy_average
+from privconv_plugin.mechanisms.circular import CircularNoise
+from privconv_plugin.mechanisms.design import Design
+from privconv_plugin.privacy.grid import add_on_grid
+from privconv_plugin.privacy.randomness import Seed
+from privconv_plugin.timeline import Timeline
+
+NoisyWindows = dict[str, list[Ints]]
+"""For each channel and window, a row per group in whole grid steps. Padding comes first."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Consecutive groups. Rows with different numbers get independent noise from one seed."""
+
+    first: int
+    origins: Ints
+    """The step at which each row's series begins. Before it the row is all zeros."""
+    earlier: Floats
+    """The noisy counts just before the release: `history_needed` steps, or all that there are."""
+
+
+@dataclass(frozen=True)
+class Release:
+    """Consecutive windows of one epoch, with their seeds and those of the draws that reach them."""
+
+    design: Design
+    timeline: Timeline
+    epoch_start: int
+    """The step at which this design's noise begins."""
+    windows: range
+    seeds: Mapping[int, Seed]
+
+    def apply(self, counts: Floats, rows: Rows) -> NoisyWindows:
+        steps = self.timeline.steps_of(self.windows)
+        released = {COUNTS: self._add_noise(COUNTS, counts, rows)}
+        for channel in sorted(self.design.keys() - {COUNTS}):
+            average = self._average(released[COUNTS], average_span(channel), rows, steps)
+            released[channel] = self._add_noise(channel, np.abs(counts - average), rows)
+        return released
+
+    def _window_steps(self) -> list[range]:
+        return [self.timeline.steps_of(range(window, window + 1)) for window in self.windows]
+
+    def _add_noise(self, channel: str, values: Floats, rows: Rows) -> list[Ints]:
+        noise, steps = self.design[channel], self.timeline.steps_of(self.windows)
+        pieces = self._window_steps()
+        cuts = [piece.start - steps.start for piece in pieces[1:]]
+        if isinstance(noise, CircularNoise):
+            numbers = range(rows.first, rows.first + len(values))
+            ticks = [
+                add_on_grid(
+                    np.pad(part, ((0, 0), (noise.size - part.shape[1], 0))),
+                    noise.draw(self.seeds[window], channel, numbers),
+                    noise.grid,
+                )
+                for window, part in zip(self.windows, np.hsplit(values, cuts), strict=True)
+            ]
+        else:
+            starts = np.maximum(rows.origins, self.epoch_start)
+            drawn = noise.draw(self.seeds, channel, self.timeline, steps, rows.first, starts)
+            ticks = np.hsplit(add_on_grid(values, drawn, noise.grid), cuts)
+        # A row has no noise before it begins, so nothing of it may be kept.
+        for piece, window_ticks in zip(pieces, ticks, strict=True):
+            window_ticks[rows.origins > piece.start] = 0
+        return ticks
+
+    def _average(self, ticks: list[Ints], span: int, rows: Rows, steps: range) -> Floats:
+        noise = self.design[COUNTS]
+        if isinstance(noise, CircularNoise):
+            return np.hstack(
+                [
+                    noisy_average(part[:, -len(piece) :] * noise.grid, piece, piece.start, span)
+                    for piece, part in zip(self._window_steps(), ticks, strict=True)
+                ]
+            )
+        noisy = np.hstack([rows.earlier, np.hstack(ticks) * noise.grid])
+        return noisy_average(noisy, steps, rows.origins[:, None], span)
+
+
+def history_needed(design: Design) -> int:
+    """How many steps of earlier noisy counts a release reads."""
+    if isinstance(design[COUNTS], CircularNoise):
+        return 0
+    return max((average_span(channel) - 1 for channel in design.keys() - {COUNTS}), default=0)
+
+
+def oldest_seed(design: Design, timeline: Timeline, window: int) -> int:
+    """The first window whose draws reach `window`. Older seeds are of no more use."""
+    step = timeline.first_step(window)
+    draws = [
+        step if isinstance(noise, CircularNoise) else noise.oldest_draw(timeline, step)
+        for noise in design.values()
+    ]
+    return timeline.window_of(min(draws))
