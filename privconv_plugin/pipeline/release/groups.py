@@ -17,7 +17,8 @@ class GroupIndex:
         self._table = pl.DataFrame(columns, dict.fromkeys(self._tags, pl.String))
         self._table = self._table.with_row_index("group")
         other = (config.source.other,) * len(self._tags)
-        self._fallback = groups.index(other) if other in groups else None
+        collects = not config.source.discovers and other in groups
+        self._fallback = groups.index(other) if collects else None
 
     def label(self, rows: pl.DataFrame) -> pl.DataFrame:
         """`rows` with `group` in place of the tags. Unlisted groups go to `other`, or nowhere."""

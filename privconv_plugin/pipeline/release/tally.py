@@ -1,20 +1,27 @@
 """From a source's records to the counts that noise is added to."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import polars as pl
 
 from privconv_plugin.arrays import Floats
 from privconv_plugin.config.stream import Group, StreamConfig
+from privconv_plugin.pipeline.release.bounding import TooManyRowsError, batched, bounds_of, sample
+from privconv_plugin.pipeline.release.discovery import Election
 from privconv_plugin.pipeline.release.groups import GroupIndex
+from privconv_plugin.pipeline.release.records import read_rows, read_sums
 from privconv_plugin.privacy.accounting import Cost
 from privconv_plugin.stores.base import Source
 
 
 @dataclass(frozen=True)
 class RawCounts:
-    """Counts before noise: a row for each group and a column for each step."""
+    """Counts before noise: a row for each group and a column for each step.
+
+    A group's row is zero before its first window.
+    """
 
     groups: list[Group]
     first_windows: list[int]
@@ -28,11 +35,71 @@ def read_counts(
     known: Sequence[Group],
     selection: Cost | None,
 ) -> RawCounts:
-    if config.protect.person or config.source.clip or config.source.discovers:
-        raise NotImplementedError
-    steps = config.timeline.steps_of(windows)
-    rows = GroupIndex(config, known).label(source.read_totals(config.timeline.step_edges(steps)))
-    values = np.zeros((len(known), len(steps)))
-    totals = np.nan_to_num(rows["total"].to_numpy(), posinf=0, neginf=0)
-    np.add.at(values, (rows["group"].to_numpy(), rows["step"].to_numpy()), totals)
-    return RawCounts(list(known), [windows.start] * len(known), values)
+    """The counts of the `known` groups, then of those that each window selects at that cost.
+
+    Given the groups, one unit moves each window's counts by at most `config.contribution`.
+    """
+    first_windows = dict.fromkeys(known, windows.start)
+    if config.protect.person:
+        parts = _bounded_by_person(config, source, windows, first_windows, selection)
+    else:
+        sums = read_sums(config, source, windows)
+        if selection:
+            first_windows |= Election(config, known, selection).by_events(sums)
+        parts = list(_of_published_groups(config, [sums], first_windows))
+    values = np.zeros((len(first_windows), len(config.timeline.steps_of(windows))))
+    for part in parts:
+        cells = part["group"].to_numpy().astype(np.int64) * values.shape[1]
+        np.add.at(values.reshape(-1), cells + part["step"].to_numpy(), part["total"].to_numpy())
+    return RawCounts(list(first_windows), list(first_windows.values()), values)
+
+
+def _of_published_groups(
+    config: StreamConfig, chunks: Iterable[pl.DataFrame], first_windows: dict[Group, int]
+) -> Iterator[pl.DataFrame]:
+    index = GroupIndex(config, list(first_windows))
+    since = np.fromiter(first_windows.values(), np.int64)
+    for chunk in chunks:
+        rows = index.label(chunk)
+        yield rows.filter(rows["window"].to_numpy() >= since[rows["group"].to_numpy()])
+
+
+def _bounded_by_person(
+    config: StreamConfig,
+    source: Source,
+    windows: range,
+    first_windows: dict[Group, int],
+    selection: Cost | None,
+) -> list[pl.DataFrame]:
+    """Totals by group and step. Selected groups are added to `first_windows`.
+
+    It reads many windows at once while they are small. With discovery it reads them twice, since
+    a person's events are chosen among the groups that were selected.
+    """
+    bounds = bounds_of(config.contribution)
+    events = pl.col("events").cast(pl.Float64)
+    total = events * pl.col("amount") if config.source.clip else events
+    parts: list[pl.DataFrame] = []
+
+    def elect(span: range) -> None:
+        assert selection is not None
+        election = Election(config, list(first_windows), selection)
+        first_windows.update(election.by_people(read_rows(config, source, span), len(span) > 1))
+
+    def count(span: range) -> None:
+        rows = _of_published_groups(config, batched(read_rows(config, source, span)), first_windows)
+        offset = len(config.timeline.steps_of(range(windows.start, span.start)))
+        for shard in sample(rows, bounds, len(span) > 1):
+            parts.append(shard.group_by("group", pl.col("step") + offset).agg(total=total.sum()))
+
+    # A read that is given up has selected and counted nothing, so no draw is ever repeated.
+    for stage in (elect, count) if selection else (count,):
+        left, size = windows, len(windows)
+        while left:
+            try:
+                stage(left[:size])
+            except TooManyRowsError:
+                size = max(1, len(left[:size]) // 4)
+            else:
+                left = left[size:]
+    return parts

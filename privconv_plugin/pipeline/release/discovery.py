@@ -1,0 +1,98 @@
+"""Finding groups privately, window by window. Only the selected groups leave this module."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import polars as pl
+
+from privconv_plugin.config.limits import MAX_GROUPS, MAX_WINDOW_POINTS
+from privconv_plugin.config.stream import Group, StreamConfig
+from privconv_plugin.config.text import is_storable
+from privconv_plugin.pipeline.release.bounding import (
+    PERSON,
+    PERSON_IN_GROUP,
+    Bound,
+    batched,
+    sample,
+)
+from privconv_plugin.pipeline.release.groups import GroupIndex, Numbering
+from privconv_plugin.privacy.accounting import Cost
+from privconv_plugin.privacy.selection import Selection
+from privconv_plugin.stores.base import tag_columns
+
+
+def selection_rule(config: StreamConfig, selection: Cost) -> Selection:
+    if config.protect.person:
+        return Selection.calibrate(selection, config.discovery.max_groups, 1)
+    return Selection.calibrate(selection, config.contribution.events, config.contribution.per_group)
+
+
+def selection_threshold(config: StreamConfig, selection: Cost) -> float:
+    """How many people (or else events) in one window give a new group an even chance."""
+    return selection_rule(config, selection).threshold
+
+
+class Election:
+    """The selection of new groups in some consecutive windows. Use it once."""
+
+    def __init__(self, config: StreamConfig, known: Sequence[Group], selection: Cost) -> None:
+        self._config = config
+        self._rule = selection_rule(config, selection)
+        self._known = GroupIndex(config, known)
+        self._tags = tag_columns(len(config.tags))
+        self._candidates = Numbering(self._tags)
+        longest_window = config.timeline.step_counts(config.window)[1]
+        self._room = min(MAX_GROUPS, MAX_WINDOW_POINTS // longest_window) - len(known)
+
+    def by_events(self, sums: pl.DataFrame) -> dict[Group, int]:
+        """Each selected group and its first window, when every event has a vote."""
+        totals = self._labelled(sums).group_by("window", "group").agg(pl.col("events").sum())
+        # Only whole votes count, so that a unit of n events can raise at most n groups.
+        return self._hold([totals.with_columns(pl.col("events").floor())], None)
+
+    def by_people(self, rows: Iterable[pl.DataFrame], several_windows: bool) -> dict[Group, int]:
+        """The same, when each person has one vote for each of `max_groups` groups."""
+        ballots = (
+            self._labelled(batch).drop("step", "amount", strict=False) for batch in batched(rows)
+        )
+        shards = sample(ballots, [Bound(PERSON_IN_GROUP, 1)], several_windows)
+        return self._hold(shards, Bound(PERSON, self._config.discovery.max_groups))
+
+    def _labelled(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """The rows of groups that could be selected, with the candidate's number as `group`."""
+        rows = self._known.unlisted(rows)
+        for column, tag in zip(self._tags, self._config.tags, strict=True):
+            allowed = self._config.source.group_by[tag]
+            if isinstance(allowed, str):
+                allowed = tuple(filter(is_storable, rows[column].unique().to_list()))
+            rows = rows.filter(pl.col(column).is_in(allowed))
+        return self._candidates.label(rows, "group")
+
+    def _hold(self, shards: Iterable[pl.DataFrame], bound: Bound | None) -> dict[Group, int]:
+        by_window: dict[int, list[pl.DataFrame]] = defaultdict(list)
+        for shard in shards:
+            shard = shard.drop("priority", strict=False)
+            for (window,), ballots in shard.partition_by("window", as_dict=True).items():
+                by_window[window].append(ballots)
+        is_open = np.ones(len(self._candidates), dtype=bool)
+        selected: dict[Group, int] = {}
+
+        def counted(shards: list[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+            for ballots in shards:
+                ballots = ballots.filter(is_open[ballots["group"].to_numpy()])
+                yield _votes(bound.enforce(ballots) if bound else ballots)
+
+        for window in sorted(by_window):
+            votes = _votes(pl.concat(counted(by_window.pop(window))))
+            counts = votes["events"].cast(pl.Float64).to_numpy()
+            winners = votes["group"].to_numpy()[
+                self._rule.choose(counts, self._room - len(selected))
+            ]
+            is_open[winners] = False
+            selected |= dict.fromkeys(sorted(self._candidates.values(winners.tolist())), window)
+        return selected
+
+
+def _votes(ballots: pl.DataFrame) -> pl.DataFrame:
+    return ballots.group_by("group").agg(pl.col("events").sum())
