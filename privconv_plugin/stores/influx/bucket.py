@@ -1,0 +1,125 @@
+"""What the source and the sink need from a bucket, whatever the server's version."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from privconv_plugin.stores.base import StoreFacts, tag_columns
+from privconv_plugin.stores.influx.failures import Failures, TooLargeError, retrying
+
+NUMERIC_TYPES = frozenset({"float", "integer", "unsigned"})
+
+_SHORTEST_RANGE = 10**9
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The points of a measurement that have `field` and one of the listed values for each tag."""
+
+    measurement: str
+    field: str
+    counts_points: bool
+    where: Mapping[str, Sequence[str]]
+    tags: Sequence[str]
+    """The tags to return, in the columns that `tag_columns` names. Absent ones may be null."""
+    person: str | None = None
+
+    @property
+    def tag_columns(self) -> list[str]:
+        return tag_columns(len(self.tags))
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Stretches of `width` nanoseconds, one of which starts at `offset`."""
+
+    width: int
+    offset: int
+
+
+class Bucket(ABC):
+    """Each method makes one attempt. Ranges hold their start and not their end."""
+
+    version: int
+    failures: Failures
+
+    @abstractmethod
+    def facts(self) -> StoreFacts:
+        """Raise unless the bucket exists and can be read. Called first."""
+
+    @abstractmethod
+    def measurements(self) -> list[str]: ...
+
+    @abstractmethod
+    def tag_keys(self, measurement: str) -> list[str]: ...
+
+    @abstractmethod
+    def field_keys(self, measurement: str) -> list[str]: ...
+
+    @abstractmethod
+    def field_types(self, measurement: str, fields: Sequence[str]) -> dict[str, set[str]]:
+        """InfluxQL's names for the types of those `fields` that exist. Shards may differ."""
+
+    @abstractmethod
+    def totals(
+        self, selection: Selection, bins: Bins, start: int, end: int
+    ) -> Iterator[pl.DataFrame]:
+        """The tags, `total`, and a `time` within the bin or before `start`."""
+
+    @abstractmethod
+    def events(self, selection: Selection, start: int, end: int) -> Iterator[pl.DataFrame]:
+        """The tags, `time`, `value` and, if the selection names one, `person`."""
+
+    @abstractmethod
+    def last_values(self, selection: Selection, start: int, end: int) -> Iterator[pl.DataFrame]:
+        """The tags and `value`, the newest of an integer field, for each series."""
+
+    @abstractmethod
+    def write(self, lines: bytes) -> None:
+        """Store line protocol. No lines test the permission."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+def read_in_pieces(
+    read: Callable[[int, int], Iterator[pl.DataFrame]], start: int, end: int
+) -> Iterator[pl.DataFrame]:
+    """`read(start, end)`, retried, and halved (newest first) while the server finds it too large.
+
+    Once a frame has been handed on, a failure is final: another attempt would repeat its rows.
+    """
+
+    def begin() -> tuple[pl.DataFrame | None, Iterator[pl.DataFrame]]:
+        frames = read(start, end)
+        return next(frames, None), frames
+
+    try:
+        first, rest = retrying(begin)
+    except TooLargeError:
+        if end - start <= _SHORTEST_RANGE:
+            raise
+        middle = (start + end) // 2
+        yield from read_in_pieces(read, middle, end)
+        yield from read_in_pieces(read, start, middle)
+        return
+    if first is not None:
+        yield first
+        yield from rest
+
+
+def any_of(conditions: Sequence[str], operator: str) -> str:
+    """The conditions joined as a balanced tree, since servers limit an expression's depth."""
+    if len(conditions) == 1:
+        return conditions[0]
+    half = len(conditions) // 2
+    left, right = any_of(conditions[:half], operator), any_of(conditions[half:], operator)
+    return f"({left} {operator} {right})"
+
+
+def float_as_person(number: pl.Expr) -> pl.Expr:
+    """`user=42`, a float in line protocol, names the same person as `user=42i` and `user="42"`."""
+    whole = pl.when(number == number.floor()).then(number.cast(pl.Int64, strict=False))
+    return pl.coalesce(whole.cast(pl.String), number.cast(pl.String))

@@ -1,0 +1,196 @@
+"""What a failure means, and when to try again.
+
+A server's message may quote a record, so it is matched against known phrases and never repeated.
+"""
+
+import re
+import ssl
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
+from typing import Literal, TypeVar
+
+from urllib3 import exceptions
+
+from privconv_plugin.errors import PrivconvError, RefusalError, TransientError
+
+PAUSES = (0.2, 0.6, 1.8)
+"""Seconds before each retry, where the server does not ask for longer."""
+LONGEST_PAUSE = 60.0
+
+Action = Literal["read", "write"]
+T = TypeVar("T")
+
+_UNKNOWN_BUCKET = re.compile(
+    r"(database|retention policy|bucket)\b.*not found|could not find bucket|cannot find database"
+)
+_TOO_LARGE = re.compile(r"max-select-|file limit|memory allocation limit|resources exhausted")
+_TYPE_CONFLICT = re.compile(r"field type conflict|invalid column type")
+_BEYOND_RETENTION = re.compile(r"beyond retention|outside (of the )?retention")
+_SERVER_FULL = re.compile(r"max[- ](series|values)[- ]per|would exceed (number of|limit)")
+_WITHHELD = "Its text is withheld in case it quotes data; the server's log may have it."
+
+
+class RetryableError(TransientError):
+    """A fault that may be gone in a moment."""
+
+    retry_after = 0.0
+
+
+class TooLargeError(RefusalError):
+    """The server might take the same request in smaller pieces."""
+
+
+class ForbiddenError(RefusalError):
+    """The credentials are wrong or lack a permission."""
+
+
+class NotNumericError(RefusalError):
+    """The field holds text or booleans over the range that was to be summed."""
+
+
+@dataclass(frozen=True)
+class Failures:
+    """Words the failures of one bucket on one server."""
+
+    url: str
+    bucket: str
+    role: Literal["source", "sink"]
+
+    def forbidden(self, action: Action) -> ForbiddenError:
+        needs = "read" if self.role == "source" else "both read and write"
+        return ForbiddenError(
+            f"InfluxDB at {self.url} does not let these credentials {action} {self.bucket!r}.",
+            f"Check token_env, or username and password_env: a {self.role} needs {needs} "
+            "permission on its bucket.",
+        )
+
+    def unknown_bucket(self) -> RefusalError:
+        return RefusalError(
+            f"InfluxDB at {self.url} has no bucket or database {self.bucket!r} that these "
+            "credentials can read.",
+            f"Check {self.role}.bucket, or create it. "
+            + ("A sink needs both read and write permission." if self.role == "sink" else ""),
+        )
+
+    def beyond_retention(self) -> RefusalError:
+        return RefusalError(
+            f"Some points are older than the retention of {self.bucket!r}, so InfluxDB drops them.",
+            "Lengthen the retention, then run `privconv republish`.",
+        )
+
+    def incomplete(self) -> RetryableError:
+        return RetryableError(
+            f"The reply from InfluxDB at {self.url} was cut short or damaged.", "Try again."
+        )
+
+    def from_reply(
+        self, action: Action, message: str, status: int = 200, retry_after: str | None = None
+    ) -> PrivconvError:
+        """The error for an HTTP status, or for a message inside a reply of status 200."""
+        server = f"InfluxDB at {self.url}"
+        message = message.lower()
+        if 300 <= status < 400:
+            return RefusalError(
+                f"{self.url} redirects elsewhere, and credentials never follow a redirect.",
+                "Set url to the final address.",
+            )
+        if status in (401, 403) or "not authorized" in message:
+            return self.forbidden(action)
+        if status == 413 or _TOO_LARGE.search(message):
+            return TooLargeError(
+                f"{server} refuses even a small {action} as over its limits.",
+                "Raise its max-select-* or max-body-size settings, its query memory or its "
+                "--query-file-limit.",
+            )
+        if action == "write" and (refusal := self._refused_points(message)):
+            return refusal
+        if _UNKNOWN_BUCKET.search(message):
+            return self.unknown_bucket()
+        if re.search(r"unsupported .*(sum|aggregate).* (string|bool)", message):
+            return NotNumericError("The field does not hold numbers.", "Use aggregate: count.")
+        if status in (404, 405):
+            return RefusalError(
+                f"{self.url} does not have the InfluxDB API that was expected (HTTP {status}).",
+                "Check url, with any path prefix, and version.",
+            )
+        if 400 <= status < 500 and status not in (408, 429):
+            return RefusalError(f"{server} refused a {action} with HTTP {status}.", _WITHHELD)
+        if "timeout" in message:
+            fault = "ran into its own time limit"
+        else:
+            fault = "reported an error" if status == 200 else f"answered HTTP {status}"
+        error = RetryableError(f"{server} {fault} during a {action}.", f"{_WITHHELD} Try again.")
+        error.retry_after = _seconds_to_wait(retry_after)
+        return error
+
+    def _refused_points(self, message: str) -> RefusalError | None:
+        if _TYPE_CONFLICT.search(message):
+            return RefusalError(
+                f"Field type conflict: a field of the sink in {self.bucket!r} already has another "
+                "type, so InfluxDB dropped some points.",
+                "Choose another sink.measurement or drop that one, then run `privconv republish`.",
+            )
+        if _BEYOND_RETENTION.search(message):
+            return self.beyond_retention()
+        if _SERVER_FULL.search(message):
+            return RefusalError(
+                f"{self.bucket!r} has reached the server's limit on series, tag values or columns.",
+                "Raise the limit, then run `privconv republish`.",
+            )
+        return None
+
+    @contextmanager
+    def network(self) -> Iterator[None]:
+        """Turn the faults of a connection into the project's errors."""
+        try:
+            yield
+        except (exceptions.HTTPError, OSError) as error:
+            reason = error.reason if isinstance(error, exceptions.MaxRetryError) else error
+            raise self._from_connection(reason or error) from None
+
+    def _from_connection(self, error: BaseException) -> PrivconvError:
+        if isinstance(error, exceptions.NewConnectionError):
+            return RetryableError(
+                f"Cannot reach InfluxDB at {self.url}.", "Check the URL and that it is running."
+            )
+        if isinstance(error, exceptions.TimeoutError | TimeoutError):
+            # Asking again at once would only add to the server's load.
+            return TransientError(
+                f"InfluxDB at {self.url} did not answer in time.",
+                f"Try again, or raise {self.role}.timeout.",
+            )
+        inner = error.args[0] if error.args else None
+        if isinstance(inner, ssl.SSLCertVerificationError):
+            return RefusalError(
+                f"The TLS certificate of {self.url} is not trusted: {inner.verify_message}.",
+                "For a private certificate authority, set ca_file.",
+            )
+        if isinstance(inner, ssl.SSLError) and re.search("WRONG_VERSION|RECORD_LAYER", str(inner)):
+            return RefusalError(f"{self.url} does not speak TLS.", "Check the scheme and the port.")
+        return self.incomplete()
+
+
+def _seconds_to_wait(retry_after: str | None) -> float:
+    if not retry_after:
+        return 0.0
+    if retry_after.strip().isdecimal():
+        return float(retry_after)
+    try:
+        return parsedate_to_datetime(retry_after).timestamp() - time.time()
+    except ValueError:
+        return 0.0
+
+
+def retrying(attempt: Callable[[], T]) -> T:
+    """The result of `attempt`, which must be safe to repeat."""
+    for pause in PAUSES:
+        try:
+            return attempt()
+        except RetryableError as error:
+            if error.retry_after > LONGEST_PAUSE:
+                raise
+            time.sleep(max(pause, error.retry_after))
+    return attempt()

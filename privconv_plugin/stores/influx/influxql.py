@@ -1,0 +1,198 @@
+"""A database of InfluxDB 1.x or 3, through `/query` and `/write`."""
+
+import re
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
+from urllib.parse import urlencode
+
+import polars as pl
+
+from privconv_plugin.stores.base import LARGEST_COUNT, StoreFacts
+from privconv_plugin.stores.influx.bucket import (
+    NUMERIC_TYPES,
+    Bins,
+    Bucket,
+    Selection,
+    any_of,
+    float_as_person,
+)
+from privconv_plugin.stores.influx.failures import ForbiddenError
+from privconv_plugin.stores.influx.influxql_reply import parse_reply
+from privconv_plugin.stores.influx.transport import Transport, read_blocks
+
+# Cheap statements that always get an answer. See `parse_reply`.
+_END_MARKS = {1: "SHOW MEASUREMENTS LIMIT 1", 3: "SHOW RETENTION POLICIES"}
+
+
+def quote_name(name: str) -> str:
+    return _quote(name, '"')
+
+
+def quote_text(text: str) -> str:
+    return _quote(text, "'")
+
+
+def _quote(text: str, mark: str) -> str:
+    return mark + text.replace("\\", "\\\\").replace(mark, f"\\{mark}").replace("\n", "\\n") + mark
+
+
+class InfluxQLBucket(Bucket):
+    """Fields are always read with a cast.
+
+    On 1.x each shard gives a field the type of its first value. Without a cast, one record of
+    another type would decide whether the other shards' records are seen, or fail the query.
+    """
+
+    def __init__(self, transport: Transport, version: int, description: str) -> None:
+        self.version = version
+        self.failures = transport.failures
+        self._transport = transport
+        self._description = description
+        # InfluxDB 3 has no retention policies: a slash is part of the database's name.
+        name = self.failures.bucket
+        database, _, self._policy = name.partition("/") if version == 1 else (name, "", "")
+        self._target = {"db": database} | ({"rp": self._policy} if self._policy else {})
+
+    def facts(self) -> StoreFacts:
+        try:
+            policies = self._show("SHOW RETENTION POLICIES")
+        except ForbiddenError:
+            self.measurements()
+            hidden = f"These credentials cannot see the retention of {self.failures.bucket!r}."
+            return StoreFacts(self._description, warnings=(f"{hidden} Expired data reads as 0.",))
+        for name, duration, *details in policies:
+            is_default = self.version == 3 or details[-1] == "true"
+            if name == self._policy or (is_default and not self._policy):
+                return StoreFacts(self._description, _parse_retention(duration))
+        raise self.failures.unknown_bucket()
+
+    def measurements(self) -> list[str]:
+        return [row[0] for row in self._show("SHOW MEASUREMENTS")]
+
+    def tag_keys(self, measurement: str) -> list[str]:
+        return [row[0] for row in self._show(f"SHOW TAG KEYS FROM {quote_name(measurement)}")]
+
+    def field_keys(self, measurement: str) -> list[str]:
+        return list(self._fields(measurement))
+
+    def field_types(self, measurement: str, fields: Sequence[str]) -> dict[str, set[str]]:
+        return {name: types for name, types in self._fields(measurement).items() if name in fields}
+
+    def _fields(self, measurement: str) -> dict[str, set[str]]:
+        fields: dict[str, set[str]] = {}
+        for name, kind in self._show(f"SHOW FIELD KEYS FROM {self._from(measurement)}"):
+            fields.setdefault(name, set()).add(kind)
+        return fields
+
+    def totals(
+        self, selection: Selection, bins: Bins, start: int, end: int
+    ) -> Iterator[pl.DataFrame]:
+        field = quote_name(selection.field)
+        rows = self._rows(selection, start, end)
+        if selection.counts_points:
+            casts = _casts(self._fields(selection.measurement).get(selection.field, set()))
+            columns = [f"count({field}::{cast})" for cast in casts]
+        else:
+            columns = [f"sum({field}::float)"]
+            rows += f" AND {field}::float >= {-LARGEST_COUNT:.1f}"
+            rows += f" AND {field}::float <= {LARGEST_COUNT:.1f}"
+        groups = [f"time({bins.width}ns, {bins.offset}ns)", *map(quote_name, selection.tags)]
+        statement = f"SELECT {', '.join(columns)} {rows} GROUP BY {', '.join(groups)} fill(none)"
+        parts = [_column(1 + position).cast(pl.Float64) for position in range(len(columns))]
+        for frame in self._query(statement, selection.tags):
+            yield frame.select(
+                *selection.tag_columns,
+                time=_column(0).cast(pl.Int64),
+                total=pl.sum_horizontal(parts),
+            )
+
+    def events(self, selection: Selection, start: int, end: int) -> Iterator[pl.DataFrame]:
+        selected: list[str] = []
+
+        def select(name: str, cast: str) -> pl.Expr:
+            selected.append(f"{quote_name(name)}::{cast} AS c{len(selected)}")
+            return _column(len(selected))
+
+        fields = self._fields(selection.measurement)
+        stored = [select(selection.field, cast) for cast in _casts(fields.get(selection.field))]
+        value = pl.lit(1.0) if selection.counts_points else stored[0].cast(pl.Float64)
+        columns = {
+            column: select(tag, "tag")
+            for column, tag in zip(selection.tag_columns, selection.tags, strict=True)
+        }
+        columns |= {"time": _column(0).cast(pl.Int64), "value": value}
+        if (person := selection.person) is not None:
+            types = fields.get(person, set())
+            names = {cast: select(person, cast) for cast in ("tag", *sorted(types))}
+            columns["person"] = _person(names)
+        statement = f"SELECT {', '.join(selected)} {self._rows(selection, start, end)}"
+        for frame in self._query(statement):
+            # A point that has the person's field and not the selected one is no event.
+            yield frame.filter(pl.coalesce(stored).is_not_null()).select(**columns)
+
+    def last_values(self, selection: Selection, start: int, end: int) -> Iterator[pl.DataFrame]:
+        statement = (
+            f"SELECT last({quote_name(selection.field)}::integer) "
+            f"{self._rows(selection, start, end)} "
+            f"GROUP BY {', '.join(map(quote_name, selection.tags))}"
+        )
+        for frame in self._query(statement, selection.tags):
+            yield frame.select(*selection.tag_columns, value=_column(1).cast(pl.Int64))
+
+    def write(self, lines: bytes) -> None:
+        self._transport.request("write", "/write", self._target, lines).drain_conn()
+
+    def close(self) -> None:
+        self._transport.close()
+
+    def _from(self, measurement: str) -> str:
+        return ".".join(quote_name(name) for name in (self._policy, measurement) if name)
+
+    def _rows(self, selection: Selection, start: int, end: int) -> str:
+        conditions = [f"time >= {start}", f"time < {end}"] + [
+            any_of([f"{quote_name(tag)}::tag = {quote_text(value)}" for value in values], "OR")
+            for tag, values in selection.where.items()
+        ]
+        return f"FROM {self._from(selection.measurement)} WHERE {' AND '.join(conditions)}"
+
+    def _show(self, statement: str) -> list[list[str]]:
+        return [row for frame in self._query(statement) for row in frame["values"].to_list()]
+
+    def _query(self, statement: str, tags: Sequence[str] = ()) -> Iterator[pl.DataFrame]:
+        # Unless it is chunked, a reply stops at the server's max-row-limit with no sign of it.
+        reply = self._transport.request(
+            "read",
+            "/query",
+            {"db": self._target["db"], "epoch": "ns", "chunked": "true"},
+            urlencode({"q": f"{statement}; {_END_MARKS[self.version]}"}).encode(),
+            "application/x-www-form-urlencoded",
+        )
+        return parse_reply(read_blocks(reply, self.failures), tags, self.failures)
+
+
+def _column(position: int) -> pl.Expr:
+    return pl.col("values").list.get(position)
+
+
+def _casts(types: set[str] | None) -> list[str]:
+    """Casts that between them see each value of those types once. `float` sees all numbers."""
+    return ["float", *sorted((types or set()) - NUMERIC_TYPES)]
+
+
+def _person(names: dict[str, pl.Expr]) -> pl.Expr:
+    """One text per row, from that row's value under each cast. Numbers show under several."""
+    if "float" in names:
+        number = names.pop("float").cast(pl.Float64)
+        for cast in NUMERIC_TYPES & names.keys():
+            # Cast to an integer, a fraction or a huge float would pass for another person.
+            exact = names[cast].cast(pl.Float64) == number
+            names[cast] = pl.when(exact).then(names[cast])
+        names["float"] = float_as_person(number)
+    return pl.coalesce(name.replace("", None) for name in names.values())
+
+
+def _parse_retention(duration: str) -> timedelta | None:
+    """From Go's spelling, such as 168h0m0s. Zero means for ever."""
+    units = {"h": 3600, "m": 60, "s": 1}
+    seconds = sum(float(n) * units[unit] for n, unit in re.findall(r"([\d.]+)([hms])", duration))
+    return timedelta(seconds=seconds) or None

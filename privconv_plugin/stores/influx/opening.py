@@ -1,0 +1,40 @@
+"""From a config to the bucket that suits the server's version."""
+
+from functools import partial
+from typing import Literal
+
+from privconv_plugin.config.locations import Location
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.errors import InputError
+from privconv_plugin.stores.base import ConnectionLookup, Sink, Source
+from privconv_plugin.stores.influx.bucket import Bucket
+from privconv_plugin.stores.influx.endpoint import resolve_endpoint
+from privconv_plugin.stores.influx.failures import Failures, retrying
+from privconv_plugin.stores.influx.influxql import InfluxQLBucket
+from privconv_plugin.stores.influx.sink import InfluxSink
+from privconv_plugin.stores.influx.source import InfluxSource
+from privconv_plugin.stores.influx.transport import Transport
+
+
+def open_influx_source(config: StreamConfig, connections: ConnectionLookup | None = None) -> Source:
+    return InfluxSource(config, partial(open_bucket, config.source, "source", connections))
+
+
+def open_influx_sink(config: StreamConfig, connections: ConnectionLookup | None = None) -> Sink:
+    return InfluxSink(config, partial(open_bucket, config.sink, "sink", connections))
+
+
+def open_bucket(
+    location: Location, role: Literal["source", "sink"], connections: ConnectionLookup | None = None
+) -> Bucket:
+    """It asks the server for its version, unless the config gives it."""
+    if location.version not in (None, 1, 2, 3):
+        raise InputError(f"{role}.version is {location.version}.", "Use 1, 2 or 3.")
+    endpoint = resolve_endpoint(location, connections)
+    transport = Transport(location, endpoint, Failures(endpoint.url, location.bucket or "", role))
+    if location.version is None:
+        major, version = retrying(transport.version)
+    else:
+        major, version = location.version, str(location.version)
+    description = f"InfluxDB {version} at {endpoint.url}"
+    return InfluxQLBucket(transport, major, description)
