@@ -17,6 +17,11 @@ def grid_for(quietest_noise: float) -> float:
     return max(_FINEST, 2.0 ** math.floor(math.log2(quietest_noise / _STEPS_PER_DEVIATION)))
 
 
+def largest_on_grid(grid: float) -> float:
+    """The magnitude at which `add_on_grid` clips a value."""
+    return _LARGEST_TICK * grid
+
+
 def add_on_grid(values: Floats, noise: Floats, grid: float) -> Ints:
     """`values + noise` as the nearest whole number of grid steps.
 
@@ -24,7 +29,7 @@ def add_on_grid(values: Floats, noise: Floats, grid: float) -> Ints:
     magnitude. Clipping to what an integer holds cannot raise the sensitivity. A NaN counts
     as zero, since its cast to an integer would show through the noise.
     """
-    limit = _LARGEST_TICK * grid
+    limit = largest_on_grid(grid)
     ticks = np.nan_to_num(np.clip(values, -limit, limit), copy=False) / grid
     whole = np.floor(ticks)
     rest = np.floor(ticks - whole + noise / grid + 0.5)
