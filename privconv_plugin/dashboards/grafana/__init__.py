@@ -1,0 +1,1 @@
+"""A stream's Grafana dashboard. It reads only the sink."""
