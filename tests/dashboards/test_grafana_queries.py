@@ -221,15 +221,16 @@ def test_each_awkward_tag_value_selects_its_own_group(sink):
     "name", ['a "b" c', "O'Hare", r"a\b", "$datasource ${released_until}", "v.bucket", "interval"]
 )
 def test_awkward_names_stay_text(sink, name):
+    field = name.replace("\\", "/") + " trend"  # A field's name cannot hold a backslash.
     config = sink.config(
         {name: ["x"]},
         measurement=name,
-        filters=[{"name": f"{name} trend", "type": "hp_trend", "smoothing": 100}],
+        filters=[{"name": field, "type": "hp_trend", "smoothing": 100}],
     )
     sink.write([point(config, {name: "x"}, START, 7), release(config, 0)])
     view = sink.view(config)
     assert view.options[name] == ["x"]
-    band, shading = view.panel(f"{name} trend")
+    band, shading = view.panel(field)
     assert list(drawn(band).values()) == [7]
     assert list(drawn(shading, "provisional").values()) == [1]
     assert view.figure("ε per window") == 1
