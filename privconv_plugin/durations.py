@@ -22,6 +22,7 @@ _SPELLINGS = {
 _NUMBER = r"[0-9]{1,12}(?:\.[0-9]{1,9})?"
 _PART = re.compile(rf"({_NUMBER}) *([A-Za-z]+) *")
 _ISO = re.compile(rf"P((?:{_NUMBER}[WD])*)(?:T((?:{_NUMBER}[HMS])+))?")
+_CALENDAR_UNIT = re.compile(r"M|(?i:mo|mon|months?|y|yrs?|years?)")
 _LONGEST = timedelta(days=36_500)
 _EXAMPLES = "Write it like 30s, 5m, 1h30m, 1d or 1w."
 
@@ -29,8 +30,10 @@ _EXAMPLES = "Write it like 30s, 5m, 1h30m, 1d or 1w."
 def parse_duration(value: object) -> timedelta:
     """A whole number of seconds, zero or more. Raises ValueError with the remedy."""
     if isinstance(value, timedelta):
-        return value
-    text = str(value).strip()
+        value = f"{value.total_seconds():f}s"
+    if not isinstance(value, str | int | float) or len(str(value)) > 100:
+        raise ValueError(f"This is not a length of time. {_EXAMPLES}")
+    text = " ".join(str(value).split())
     if text == "0":
         return timedelta(0)
     if re.fullmatch(_NUMBER, text):
@@ -44,7 +47,8 @@ def parse_duration(value: object) -> timedelta:
     for number, unit in found:
         # A capital M is a month in pandas and Grafana, so it is not taken for minutes.
         if unit == "M" or unit.lower() not in _SPELLINGS:
-            raise ValueError(f"{unit!r} is not a unit here: months and years vary. {_EXAMPLES}")
+            varies = ": months and years vary" if _CALENDAR_UNIT.fullmatch(unit) else ""
+            raise ValueError(f"{unit!r} is not a unit here{varies}. {_EXAMPLES}")
         seconds += Fraction(number) * _SPELLINGS[unit.lower()]
     if seconds.denominator != 1:
         raise ValueError(f"{text!r} is not a whole number of seconds. {_EXAMPLES}")
@@ -69,5 +73,10 @@ Duration = Annotated[
     timedelta,
     BeforeValidator(parse_duration),
     PlainSerializer(format_duration, when_used="json"),
-    WithJsonSchema({"type": "string", "examples": ["5m", "1h30m", "1d"]}),
+    WithJsonSchema(
+        {
+            "anyOf": [{"type": "string", "pattern": "^0$|[0-9].*[A-Za-z]"}, {"const": 0}],
+            "examples": ["5m", "1h30m", "1d"],
+        }
+    ),
 ]

@@ -1,8 +1,9 @@
 """How a stream's time is cut into numbered steps and windows."""
 
+import itertools
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from functools import cached_property
+from functools import cached_property, lru_cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -14,6 +15,10 @@ HOUR = timedelta(hours=1)
 DAY = timedelta(days=1)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
+# No zone's clock moves by more for daylight saving.
+_WIDEST_SHIFT = 2 * HOUR
+# From then on, the zone database only repeats its yearly rules.
+_SETTLED_YEAR = 2038
 
 
 def to_nanoseconds(moment: datetime) -> int:
@@ -26,6 +31,15 @@ def from_nanoseconds(nanoseconds: int) -> datetime:
 
 def format_time(moment: datetime) -> str:
     return moment.astimezone(UTC).isoformat().replace("+00:00", "Z")
+
+
+@lru_cache(maxsize=4096)
+def _clock_changes(timezone: str, year: int) -> tuple[tuple[datetime, timedelta], ...]:
+    """The zone's offset as the year begins, then each new one with a day on which it holds."""
+    zone, first = ZoneInfo(timezone), datetime(year, 1, 1, tzinfo=UTC)
+    days = (first + number * DAY for number in range(0, 366, 5))
+    runs = itertools.groupby(days, lambda day: day.astimezone(zone).utcoffset() or timedelta(0))
+    return tuple((next(run), offset) for offset, run in runs)
 
 
 @dataclass(frozen=True)
@@ -119,9 +133,46 @@ class Timeline:
     def step_counts(self, period: timedelta) -> tuple[int, int]:
         """The fewest and the most steps that a period can hold."""
         usual = period // self.step
-        # No zone's clock moves by more than two hours for daylight saving.
-        slack = 2 * HOUR // self.step if self._varies(period) else 0
+        slack = _WIDEST_SHIFT // self.step if self._varies(period) else 0
         return usual - slack, usual + slack
+
+    def _offsets(self) -> list[timedelta]:
+        """The zone's offsets from `start` on, in order."""
+        local = self.start.astimezone(ZoneInfo(self.timezone))
+        offsets = [local.utcoffset() or timedelta(0)]
+        for year in range(self.start.year, max(self.start.year, _SETTLED_YEAR) + 2):
+            changes = _clock_changes(self.timezone, year)
+            offsets += [offset for day, offset in changes if day > self.start]
+        return offsets
+
+    def check_clock(self, period: timedelta) -> None:
+        """Raises ValueError if `period` follows the local clock and the steps cannot keep to it."""
+        if not self._local_steps and not self._varies(period):
+            return
+        offsets, step = self._offsets(), format_duration(self.step)
+        shifts = {after - before for before, after in itertools.pairwise(offsets)}
+        clock = f"The clock in {self.timezone}"
+        if self._local_steps:
+            if max(shifts) >= self.step:
+                raise ValueError(
+                    f"{clock} skips {format_duration(max(shifts))}, which would leave a {step} "
+                    "step with no time. Use a longer step, a later start, or UTC."
+                )
+        elif DAY % self.step:
+            raise ValueError(
+                f"Days in {self.timezone} do not divide into {step} steps. Use a step such as "
+                "1m, 15m or 1h."
+            )
+        elif (spread := max(offsets) - min(offsets)) > _WIDEST_SHIFT:
+            raise ValueError(
+                f"{clock} moves by {format_duration(spread)} after the start, which is too far "
+                f"for {step} steps to follow. Use a later start, or UTC."
+            )
+        elif uneven := [abs(shift) for shift in shifts if shift % self.step]:
+            raise ValueError(
+                f"{clock} moves by {format_duration(min(uneven))}, which is not a whole number of "
+                f"{step} steps. Use a step that divides it, or UTC."
+            )
 
     def whole_steps(self, duration: timedelta, key: str) -> int:
         """`duration` in steps. Raises ValueError, naming `key`, unless that is 1, 2, 3…"""

@@ -6,6 +6,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from privconv_plugin.config.limits import MAX_CONFIG_BYTES
+from privconv_plugin.config.messages import describe_faults, locate_errors
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.config.times import checked_zone, in_utc, read_moment
 from privconv_plugin.config.yaml_reader import UnreadableError, read_yaml
@@ -18,21 +19,22 @@ def load_config(path: Path | str) -> StreamConfig:
     try:
         with path.open("rb") as file:
             document, faults = read_yaml(file.read(MAX_CONFIG_BYTES + 1))
-        if faults:
-            raise InputError(f"{path}:{faults[0].line}: {faults[0].message}")
-        for side in ("source", "sink"):
-            for key in ("path", "ca_file"):
-                block = document.get(side) if isinstance(document, dict) else None
-                if isinstance(block, dict) and isinstance(block.get(key), str):
-                    block[key] = path.absolute().parent / block[key]
-        return StreamConfig.model_validate(document)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.", "Check the path.") from None
     except UnreadableError as error:
-        raise InputError(f"{path}:{error.fault.line}: {error.fault.message}") from None
+        raise InputError(describe_faults(path, [error.fault])) from None
+    if not isinstance(document, dict):
+        raise InputError(
+            f"{path}:1: The file describes no stream.",
+            "It needs the keys name, start, step, window, budget, source, sink and filters.",
+        )
+    try:
+        config = StreamConfig.model_validate(document, context={"folder": path.absolute().parent})
     except ValidationError as error:
-        lines = [f"{path}: {'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors()]
-        raise InputError("\n".join(lines)) from None
+        faults += locate_errors(error, document, StreamConfig)
+    if faults:
+        raise InputError(describe_faults(path, faults))
+    return config
 
 
 def find_configs(folder: Path | str) -> list[Path]:

@@ -1,63 +1,146 @@
 """The `source` and `sink` blocks."""
 
+import math
+import os
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from pathlib import Path
 from typing import Literal
+from urllib.parse import urlsplit
 
+from pydantic import Field
+
+from privconv_plugin.config.block import Block, Problems
 from privconv_plugin.config.file_format import FileFormat
-from privconv_plugin.durations import Duration
-from privconv_plugin.settings import Settings
+from privconv_plugin.config.limits import CLIP_SIZES, MAX_TAGS
+from privconv_plugin.config.text import RELEASES_SUFFIX, RESERVED_NAMES, quoted
+from privconv_plugin.config.values import DISCOVER as DISCOVER
+from privconv_plugin.config.values import (
+    ConnectionId,
+    File,
+    GroupValues,
+    Other,
+    PositiveDuration,
+    ServerUrl,
+    TagValues,
+    Text,
+    Variable,
+)
 
-DISCOVER = "discover"
+_KINDS = ("url", "connection", "path")
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 
-class Location(Settings):
+class Location(Block):
     """An InfluxDB measurement or a file. Exactly one of `url`, `connection` and `path` is set."""
 
-    url: str | None = None
+    url: ServerUrl | None = None
     """The InfluxDB server, with any path prefix."""
-    connection: str | None = None
+    connection: ConnectionId | None = None
     """The id of an Airflow connection that holds the URL and the credentials."""
-    path: Path | None = None
+    path: File | None = None
     """A CSV or Parquet file, relative to the YAML file."""
-    bucket: str | None = None
+    bucket: Text | None = None
     """The bucket; on 1.x `database` or `database/retention-policy`; on 3 the database."""
-    measurement: str | None = None
+    measurement: Text | None = None
     """The measurement (on InfluxDB 3, the table)."""
-    org: str | None = None
+    org: Text | None = None
     """The InfluxDB 2 organisation. Default: the one that owns the bucket."""
-    token_env: str | None = None
+    token_env: Variable | None = None
     """The environment variable that holds the token."""
-    username: str | None = None
+    username: Text | None = None
     """The InfluxDB 1.x user."""
-    password_env: str | None = None
+    password_env: Variable | None = None
     """The environment variable that holds that user's password."""
-    ca_file: Path | None = None
+    ca_file: File | None = None
     """A PEM file with the private certificate authority that signed the server's certificate."""
-    timeout: Duration = timedelta(minutes=2)
+    timeout: PositiveDuration = timedelta(minutes=2)
     """How long to wait for the server to answer."""
-    version: int | None = None
+    version: int | None = Field(default=None, ge=1, le=3)
     """The server's major version (1, 2 or 3), where a proxy hides it. Default: detected."""
+
+    def rules(self) -> Sequence[Callable[[], Problems]]:
+        return self._check_kind, self._check_credentials
+
+    def _check_kind(self) -> Problems:
+        kinds = [kind for kind in _KINDS if self.given(kind)]
+        if len(kinds) != 1:
+            yield tuple(kinds[1:2]), "Give exactly one of `url`, `connection` and `path`."
+        elif self.path:
+            for key in Location.model_fields:
+                if key not in _KINDS and self.given(key):
+                    yield (key,), "This key is for a server, and `path` names a file. Remove it."
+        else:
+            for key in ("bucket", "measurement"):
+                if not self.given(key):
+                    yield (key,), f"This key is missing, and `{kinds[0]}` needs it. Add it."
+
+    def _check_credentials(self) -> Problems:
+        if self.token_env and (self.username or self.password_env):
+            yield ("token_env",), "Give either a token or a user and password. Remove one."
+        elif self.url and bool(self.username) != bool(self.password_env):
+            absent = "password_env" if self.username else "username"
+            yield (absent,), "This key is missing: `username` and `password_env` go together."
+        if self.url and self.ca_file and urlsplit(self.url).scheme != "https":
+            yield ("ca_file",), "The URL has no TLS to verify. Use https:// or remove this key."
+
+    def overlaps(self, other: "Location") -> bool:
+        """Whether the two name the same data, or one names the other's record of releases.
+
+        It compares what was typed. Links, and two names for one server, are not followed.
+        """
+        if self.path and other.path:
+            mine, theirs = (Path(os.path.normpath(p.absolute())) for p in (self.path, other.path))
+            related = mine.name == theirs.name or _one_records_the_other(mine.stem, theirs.stem)
+            return mine.parent == theirs.parent and related
+        if self.path or other.path or self._server() != other._server():
+            return False
+        names = self.measurement or "", other.measurement or ""
+        (database, _, policy), (other_database, _, other_policy) = (
+            (side.bucket or "").partition("/") for side in (self, other)
+        )
+        # With no retention policy named, the default one could be any.
+        same_policy = policy == other_policy or not policy or not other_policy
+        related = names[0] == names[1] or _one_records_the_other(*names)
+        return database == other_database and same_policy and related
+
+    def _server(self) -> object:
+        if self.url is None:
+            return self.connection
+        parts = urlsplit(self.url)
+        host = _LOOPBACK[0] if parts.hostname in _LOOPBACK else parts.hostname
+        return host, parts.port or (443 if parts.scheme == "https" else 80), parts.path.rstrip("/")
+
+
+def _one_records_the_other(first: str, second: str) -> bool:
+    return first == second + RELEASES_SUFFIX or second == first + RELEASES_SUFFIX
 
 
 class SinkConfig(Location):
     """Where the private series are written."""
 
+    def rules(self) -> Sequence[Callable[[], Problems]]:
+        return *super().rules(), self._check_measurement
+
+    def _check_measurement(self) -> Problems:
+        if self.measurement and self.measurement.lstrip().startswith("#"):
+            yield ("measurement",), "InfluxDB skips a line that begins with `#`. Rename it."
+
 
 class SourceConfig(FileFormat, Location):
     """Where the events are read, and which of them count."""
 
-    field: str | None = None
+    field: Text | None = None
     """The field or column to read. A file with `aggregate: count` needs none."""
     aggregate: Literal["sum", "count", "value"] = "sum"
     """`sum`: the field holds event counts. `count`: one point per event. `value`: its amount."""
     clip: tuple[float, float] | None = None
     """With `aggregate: value`, the public range that each amount is clipped to."""
-    where: dict[str, tuple[str, ...]] = {}  # noqa: RUF012
+    where: dict[Text, TagValues] = {}  # noqa: RUF012
     """For each tag, the value or values that an event must have."""
-    group_by: dict[str, tuple[str, ...] | Literal["discover"]] = {}  # noqa: RUF012
+    group_by: dict[Text, GroupValues] = {}  # noqa: RUF012
     """For each tag, its public values, or `discover` to find them privately."""
-    other: str | None = None
+    other: Other = None
     """The tag value of one more group that collects undeclared values. `true` means `other`."""
 
     @property
@@ -73,3 +156,83 @@ class SourceConfig(FileFormat, Location):
                 allowed = set(scope.get(tag, values))
                 scope[tag] = tuple(value for value in values if value in allowed)
         return scope
+
+    @property
+    def group_count(self) -> int:
+        """How many groups are declared, without listing them. Zero where tags are discovered."""
+        if self.discovers:
+            return 0
+        return math.prod(map(len, self.group_by.values())) + (self.other is not None)
+
+    def role_of(self, name: str) -> str | None:
+        """The key that already uses this tag, field or column for something other than a tag."""
+        for key in ("field", "time"):
+            if (getattr(self, key) or "").casefold() == name.casefold():
+                return f"source.{key}"
+        return None
+
+    def rules(self) -> Sequence[Callable[[], Problems]]:
+        own = self._check_field, self._check_clip, self._check_tags, self._check_other
+        return *super().rules(), self._check_file_keys, *own, self._check_where
+
+    def _check_file_keys(self) -> Problems:
+        if self.path is None and (self.url or self.connection):
+            for key in FileFormat.model_fields:
+                if self.given(key):
+                    yield (key,), "This key is for a file, and the source is a server. Remove it."
+
+    def _check_field(self) -> Problems:
+        if self.field is not None:
+            if self.field.casefold() == (self.time or "time").casefold():
+                yield ("field",), "This is the time of an event. Name the field or column to read."
+        elif self.url or self.connection:
+            yield ("field",), "This key is missing. Name a field that every event has."
+        elif self.path and self.aggregate != "count":
+            yield ("field",), "This key is missing. Name a column, or use `aggregate: count`."
+
+    def _check_clip(self) -> Problems:
+        if self.aggregate != "value":
+            if self.clip:
+                yield ("clip",), "Only amounts are clipped. Add `aggregate: value` or remove it."
+        elif not self.clip:
+            yield ("clip",), "`aggregate: value` needs public bounds. Add `clip: [low, high]`."
+        elif self.clip[0] >= self.clip[1]:
+            yield ("clip",), "The low bound must be below the high one. Write [low, high]."
+        elif not CLIP_SIZES[0] <= max(map(abs, self.clip)) <= CLIP_SIZES[1]:
+            sizes = "from {:g} to {:g}".format(*CLIP_SIZES)
+            yield ("clip",), f"The larger bound must be {sizes} in size. Use another unit."
+
+    def _check_tags(self) -> Problems:
+        for key, tags in (("group_by", self.group_by), ("where", self.where)):
+            if len(tags) > MAX_TAGS:
+                yield (
+                    (key,),
+                    f"There are {len(tags):,} tags and the limit is {MAX_TAGS}. Use fewer.",
+                )
+                continue
+            for tag in tags:
+                # InfluxDB's CSV export has such columns, and `where` picks its rows by them.
+                picks_rows = key == "where" and self.path and tag in ("_field", "_measurement")
+                if tag.casefold() in RESERVED_NAMES and not picks_rows:
+                    yield (key, tag), "This name is reserved, so no tag can have it. Use another."
+                elif role := self.role_of(tag):
+                    yield (key, tag), f"This is also `{role}`, so it cannot be a tag. Use another."
+
+    def _check_other(self) -> Problems:
+        if self.other is None:
+            return
+        if not self.group_by:
+            yield ("other",), "With no `group_by`, every event is in the one group. Remove it."
+        elif self.discovers:
+            yield ("other",), "This cannot be combined with `discover`. Remove one of the two."
+        elif any(self.other in values for values in self.group_by.values()):
+            yield (
+                ("other",),
+                f"{quoted(self.other)} is a declared value. Write `other: <new name>`.",
+            )
+
+    def _check_where(self) -> Problems:
+        for tag, allowed in self.where.items():
+            declared = self.group_by.get(tag, DISCOVER)
+            if declared != DISCOVER and set(allowed).isdisjoint(declared):
+                yield ("where", tag), "This leaves out every value in `group_by`. Make them agree."

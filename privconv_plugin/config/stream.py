@@ -1,82 +1,53 @@
 """One stream, as one YAML file describes it."""
 
 import itertools
+from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
-from functools import cached_property
-from typing import Literal
+from functools import partial
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
+from privconv_plugin.config.block import Block, Problems
+from privconv_plugin.config.limits import MAX_FILTERS
 from privconv_plugin.config.locations import SinkConfig, SourceConfig
+from privconv_plugin.config.privacy import BudgetConfig as BudgetConfig
+from privconv_plugin.config.privacy import Discovery as Discovery
+from privconv_plugin.config.privacy import Protect as Protect
+from privconv_plugin.config.privacy import WindowBudget as WindowBudget
+from privconv_plugin.config.stream_rules import STREAM_RULES
+from privconv_plugin.config.times import in_utc
+from privconv_plugin.config.values import Moment, PositiveDuration, StreamName, Zone
 from privconv_plugin.durations import Duration
 from privconv_plugin.filters import AnyFilterSpec
 from privconv_plugin.privacy.accounting import NoiseKind
-from privconv_plugin.privacy.budget import Budget
 from privconv_plugin.privacy.contribution import Contribution
-from privconv_plugin.settings import Settings
 from privconv_plugin.timeline import Timeline
 
 Group = tuple[str, ...]
 """One value for each `group_by` tag, in the order of `StreamConfig.tags`."""
 
 
-class BudgetConfig(Settings):
-    """The privacy parameters."""
-
-    epsilon: float
-    """ε. Smaller is more private and noisier."""
-    delta: float
-    """δ. Keep it far below one in the number of people."""
-
-    def as_budget(self) -> Budget:
-        return Budget(self.epsilon, self.delta)
+def _counted(filters: object) -> object:
+    if isinstance(filters, list | tuple) and not 1 <= len(filters) <= MAX_FILTERS:
+        raise ValueError(f"There are {len(filters):,} filters. List from 1 to {MAX_FILTERS}.")
+    return filters
 
 
-class WindowBudget(BudgetConfig):
-    """What protects each unit of a window against everything that the stream ever publishes."""
-
-    cap: BudgetConfig | None = None
-    """The most that all streams over the same events may cost together."""
-
-
-class Protect(Settings):
-    """The unit of privacy. Default: one event."""
-
-    person: str | None = None
-    """The tag, field or column that names the person behind an event."""
-    max_events: int | None = Field(default=None, ge=1)
-    """With `person`: how many of a person's events count per window. It is enforced."""
-    events: int | None = Field(default=None, ge=1)
-    """Without `person`: a bound per window that is kept upstream. It is trusted, not enforced."""
-    max_per_group: int | None = Field(default=None, ge=1)
-    """How many of those events may be in one group."""
-    max_per_step: int | None = Field(default=None, ge=1)
-    """How many of those events may be in one step of one group."""
-
-
-class Discovery(Settings):
-    """How `discover` selects groups."""
-
-    share: float = Field(default=0.2, gt=0, lt=1)
-    """The share of the window's budget that selection spends."""
-    max_groups: int = Field(default=1, ge=1)
-    """With `protect.person`: how many groups one person helps to select per window."""
-
-
-class StreamConfig(Settings):
+class StreamConfig(Block):
     """A privconv stream."""
 
-    name: str
+    name: StreamName
     """The stream's name in the ledger. Its DAG is `privconv_<name>`."""
-    start: datetime
+    start: Moment
     """The start of the first window. Without an offset it is read in `timezone`."""
-    end: datetime | None = None
+    end: Moment | None = None
     """No window that ends later is released. Default: the stream is endless."""
-    timezone: str = "UTC"
+    timezone: Zone = "UTC"
     """An IANA zone. Windows of whole days then follow its clock."""
-    step: Duration
+    step: PositiveDuration
     """The time between two points. A point is stamped with the start of its step."""
-    window: Duration
+    window: PositiveDuration
     """How much is released at once: a whole number of steps."""
     lateness: Duration = timedelta(0)
     """How long after its end a window is read. Later events are never counted."""
@@ -89,11 +60,27 @@ class StreamConfig(Settings):
     """The noise's distribution. `laplace` needs `mechanism: window`."""
     source: SourceConfig
     sink: SinkConfig
-    filters: tuple[AnyFilterSpec, ...] = Field(min_length=1)
+    filters: Annotated[tuple[AnyFilterSpec, ...], BeforeValidator(_counted)] = Field(
+        json_schema_extra={"minItems": 1, "maxItems": MAX_FILTERS}
+    )
     """The series to publish."""
 
-    @cached_property
+    def rules(self) -> Sequence[Callable[[], Problems]]:
+        return self._put_times_in_utc, *(partial(rule, self) for rule in STREAM_RULES)
+
+    def _put_times_in_utc(self) -> Problems:
+        values = vars(self)
+        for key in ("start", "end"):
+            if values.get(key) is not None:
+                try:
+                    values[key] = in_utc(values[key], self.timezone)
+                except ValueError as error:
+                    del values[key]
+                    yield (key,), str(error)
+
+    @property
     def timeline(self) -> Timeline:
+        # Not cached: `model_copy` would carry the cached one over to a changed stream.
         return Timeline(self.start, self.step, self.window, self.timezone)
 
     @property
@@ -103,7 +90,7 @@ class StreamConfig(Settings):
 
     @property
     def declared_groups(self) -> list[Group]:
-        """Every combination of the declared values, then `other`. None where tags are discovered."""
+        """Every combination of the declared values, then `other`. Empty with `discover`."""
         if self.source.discovers:
             return []
         groups = list(itertools.product(*(self.source.group_by[tag] for tag in self.tags)))

@@ -9,6 +9,9 @@ from privconv_plugin.config.limits import MAX_TEXT_BYTES
 RESERVED_NAMES = frozenset({"time", "_time", "_start", "_stop", "_field", "_measurement", "_value"})
 """Columns that InfluxDB makes itself."""
 
+RELEASES_SUFFIX = "_releases"
+"""Added to the sink's measurement or file name, it names where releases are recorded."""
+
 _UNWRITABLE = re.compile("[\x00-\x1f\x7f\ud800-\udfff]")
 
 

@@ -70,10 +70,12 @@ def in_utc(moment: datetime, timezone: str) -> datetime:
     if moment.utcoffset() is None:
         first, second = (moment.replace(tzinfo=ZoneInfo(timezone), fold=fold) for fold in (0, 1))
         if first.utcoffset() != second.utcoffset():
-            verb = "skips" if first.timestamp() > second.timestamp() else "repeats"
+            typed = f"{moment:%Y-%m-%d %H:%M}"
+            if first.timestamp() > second.timestamp():
+                raise ValueError(f"The clock in {timezone} skips {typed}. Use another day or time.")
             raise ValueError(
-                f"The clock in {timezone} {verb} {moment:%Y-%m-%d %H:%M}. Choose another time, or "
-                f"give the offset, as in {first.isoformat()}."
+                f"The clock in {timezone} shows {typed} twice. Add the offset, as in "
+                f"{first.isoformat()}."
             )
         moment = first
     return moment.astimezone(UTC)

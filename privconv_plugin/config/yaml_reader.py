@@ -11,16 +11,15 @@ from typing import Any
 
 import yaml
 
+from privconv_plugin.config.block import Keys
 from privconv_plugin.config.limits import MAX_CONFIG_BYTES, MAX_CONFIG_VALUES, MAX_NESTING
-
-Keys = tuple[str | int, ...]
-"""The way from the top of a document to one of its values."""
 
 _PARSER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _TAGS = frozenset(
     {None, *(f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "map", "seq"))}
 )
+_CURLY_QUOTES = frozenset("“”„‘’‚")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -144,6 +143,10 @@ class _Builder:
         if kind is yaml.ScalarEvent:
             node = event.value
             self._count(event, 1, len(node))
+            if node[:1] in _CURLY_QUOTES and _is_plain(event):
+                raise UnreadableError(
+                    _line(event), "YAML keeps curly quotes as part of the text. Use straight ones."
+                )
         elif len(keys) >= MAX_NESTING:
             raise UnreadableError(
                 _line(event), f"Blocks nest deeper than the limit of {MAX_NESTING}. Flatten them."
@@ -179,6 +182,13 @@ class _Builder:
         items = YamlList()
         items.lines = []
         while type(event := next(self._events)) is not yaml.SequenceEndEvent:
+            if _is_plain(event) and event.end_mark.line > event.start_mark.line:
+                # YAML would join the lines into one value that matches no event.
+                raise UnreadableError(
+                    _line(event),
+                    "This item runs on into the next line. Add the missing comma, align the "
+                    "dashes, or put it in quotes.",
+                )
             items.append(self._node(event, (*keys, len(items))))
             items.lines.append(_line(event))
         return items

@@ -1,0 +1,36 @@
+# Page views, protecting all that one person does in a window and not only one view.
+name: people
+start: 2026-01-01T00:00:00Z
+step: 5m
+window: 1h
+lateness: 5m
+
+budget:
+  epsilon: 1.0                # for one person in one window; `privconv plan` gives a day's cost
+  delta: 1.0e-6
+  cap: {epsilon: 2.0, delta: 1.0e-6}  # room for other streams over the same views
+
+protect:
+  person: user_id             # a tag or a field
+  max_events: 5               # a person's further views in the window are dropped
+  max_per_step: 2             # a tighter bound can mean less noise
+
+source:
+  url: http://localhost:8086
+  token_env: INFLUX_TOKEN
+  bucket: events
+  measurement: page_views
+  field: duration_ms          # any field that every view has
+  aggregate: count
+  group_by:
+    section: [home, search, basket]
+
+sink:
+  url: http://localhost:8086
+  token_env: INFLUX_TOKEN
+  bucket: dashboards
+  measurement: page_views_private
+
+filters:
+  - {name: recent, type: decayed_sum, decay: exponential, half_life: 2h}
+  - {name: last_day, type: decayed_sum, decay: window, span: 1d}

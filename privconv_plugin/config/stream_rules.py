@@ -1,0 +1,164 @@
+"""What a stream's blocks must agree on."""
+
+from typing import TYPE_CHECKING
+
+from privconv_plugin.config import limits
+from privconv_plugin.config.block import Problems
+from privconv_plugin.config.text import RESERVED_NAMES, quoted, text_fault
+from privconv_plugin.config.times import YEARS
+from privconv_plugin.durations import format_duration
+from privconv_plugin.filters.base import Filter, FilterSpec
+from privconv_plugin.timeline import format_time
+
+if TYPE_CHECKING:
+    from privconv_plugin.config.stream import StreamConfig
+
+
+def _check_window(stream: "StreamConfig") -> Problems:
+    steps, rest = divmod(stream.window, stream.step)
+    if rest:
+        step, window = format_duration(stream.step), format_duration(stream.window)
+        yield ("window",), f"{window} is not a whole number of {step} steps. Use a multiple."
+        return
+    one_shot = stream.mechanism == "window"
+    limit = limits.MAX_ONE_SHOT_STEPS if one_shot else limits.MAX_WINDOW_STEPS
+    if steps > limit:
+        under = " under `mechanism: window`" if one_shot else ""
+        message = (
+            f"A window has {steps:,} steps and the limit{under} is {limit:,}. Shorten it or use a "
+            "longer step."
+        )
+        yield ("window",), message
+
+
+def _check_clock(stream: "StreamConfig") -> Problems:
+    timeline = stream.timeline
+    try:
+        timeline.check_clock(stream.window)
+    except ValueError as error:
+        yield ("step",), str(error)
+
+
+def _check_first_window(stream: "StreamConfig") -> Problems:
+    end = stream.timeline.window_start(1)
+    if end.year > YEARS[-1]:
+        yield ("start",), f"The first window would end after {YEARS[-1]}. Start earlier."
+    elif stream.end and stream.end < end:
+        yield ("end",), f"No window ends by then. Use {format_time(end)} or later."
+
+
+def _check_groups(stream: "StreamConfig") -> Problems:
+    groups, keys = stream.source.group_count, ("source", "group_by")
+    if groups > limits.MAX_GROUPS:
+        message = (
+            f"The values combine into {groups:,} groups and the limit is {limits.MAX_GROUPS:,}. "
+            "List fewer, or split the stream."
+        )
+        yield keys, message
+    elif groups > 1 and groups * (steps := stream.window // stream.step) > limits.MAX_WINDOW_POINTS:
+        message = (
+            f"{groups:,} groups × {steps:,} steps per window is over the limit of "
+            f"{limits.MAX_WINDOW_POINTS:,}. Shorten `window`, use a longer step or list fewer."
+        )
+        yield keys, message
+
+
+def _check_noise(stream: "StreamConfig") -> Problems:
+    if stream.noise == "laplace" and stream.mechanism != "window":
+        yield ("noise",), "Laplace noise needs `mechanism: window`. Add that or use `gaussian`."
+
+
+def _check_discovery(stream: "StreamConfig") -> Problems:
+    if stream.given("discovery") and not stream.source.discovers:
+        yield ("discovery",), "No tag in `group_by` is `discover`. Make one so, or remove this."
+
+
+def _check_person(stream: "StreamConfig") -> Problems:
+    person, keys = stream.protect.person, ("protect", "person")
+    if person is None:
+        return
+    if person.casefold() in map(str.casefold, stream.source.group_by):
+        yield (
+            keys,
+            "This is also in `group_by`, which would publish a series per person. Remove it.",
+        )
+    elif person.casefold() in RESERVED_NAMES or stream.source.role_of(person):
+        yield keys, "This holds an event's time or value. Name what identifies the person."
+
+
+def _check_sink(stream: "StreamConfig") -> Problems:
+    if stream.sink.overlaps(stream.source):
+        message = (
+            "The sink or its `_releases` record would share a name with the source, so raw and "
+            "private data would mix. Give the sink another name."
+        )
+        yield ("sink", "path" if stream.sink.path else "measurement"), message
+
+
+def _check_columns(stream: "StreamConfig") -> Problems:
+    """Names that differ only in case count as one: spreadsheets and SQL take them to be."""
+    taken = dict.fromkeys(RESERVED_NAMES, "InfluxDB")
+    # Filters are checked even when the source is invalid.
+    for tag in stream.source.group_by if hasattr(stream, "source") else ():
+        if owner := taken.get(tag.casefold()):
+            yield ("source", "group_by", tag), f"This differs only in case from {owner}. Keep one."
+        taken[tag.casefold()] = f"the tag {quoted(tag)}"
+    for position, spec in enumerate(stream.filters):
+        keys, columns = ("filters", position, "name"), (spec.name, f"{spec.name}_stderr")
+        clash = next((column for column in columns if column.casefold() in taken), None)
+        # InfluxDB's versions disagree on what a backslash in a field's name escapes.
+        fault = "holds a backslash" if "\\" in spec.name else text_fault(spec.name)
+        if fault:
+            yield keys, f"The name {fault}, so it cannot be stored. Change it."
+        elif clash:
+            owner = taken[clash.casefold()]
+            yield keys, f"The name {quoted(clash)} is already used by {owner}. Rename the filter."
+        for column in columns:
+            taken.setdefault(column.casefold(), f"the filter {quoted(spec.name)}")
+
+
+def _built(stream: "StreamConfig", spec: FilterSpec) -> Filter:
+    timeline = stream.timeline
+    built = spec.build(timeline)
+    if built.restart:
+        timeline.check_clock(built.restart)
+    if stream.mechanism == "window" and stream.window >= stream.step:
+        # A filter that only fits the rare long day would hardly ever publish.
+        built.within(stream.window // stream.step)
+        return built.within(timeline.step_counts(stream.window)[1])
+    return built
+
+
+def _check_filters(stream: "StreamConfig") -> Problems:
+    memories = {}
+    for position, spec in enumerate(stream.filters):
+        try:
+            memories[position] = _built(stream, spec).memory
+        except ValueError as error:
+            # A filter's message begins with the key at fault, where there is one.
+            key = str(error).partition(" ")[0]
+            inner = (key,) if key in type(spec).model_fields else ()
+            yield ("filters", position, *inner), str(error)
+    groups = stream.source.group_count
+    for position, memory in memories.items():
+        if groups <= limits.MAX_GROUPS and groups * memory > limits.MAX_HISTORY_POINTS:
+            message = (
+                f"{groups:,} groups × {memory:,} steps of memory is over the limit of "
+                f"{limits.MAX_HISTORY_POINTS:,}. Shorten the filter, use a longer step or list "
+                "fewer groups."
+            )
+            yield ("filters", position), message
+
+
+STREAM_RULES = (
+    _check_window,
+    _check_clock,
+    _check_first_window,
+    _check_groups,
+    _check_noise,
+    _check_discovery,
+    _check_person,
+    _check_sink,
+    _check_columns,
+    _check_filters,
+)
