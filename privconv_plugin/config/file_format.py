@@ -29,6 +29,8 @@ class FileFormat(Settings):
     def _unit_or_pattern(cls, value: str | None) -> str | None:
         if value is not None and value not in EPOCH_UNITS and "%" not in value:
             raise ValueError("use s, ms, us, ns or a pattern such as '%d/%m/%Y %H:%M'")
+        if value is not None and "%Z" in value:
+            raise ValueError("a zone's abbreviation (%Z) is ambiguous: use its offset (%z)")
         return value
 
     @field_validator("encoding")

@@ -1,66 +1,99 @@
-"""Private series in a CSV or Parquet file."""
+"""Private series in a CSV or Parquet file, and the record of releases beside it."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from contextlib import closing
 
 import polars as pl
 
 from privconv_plugin.config.stream import StreamConfig
-from privconv_plugin.errors import InputError
 from privconv_plugin.stores.base import RELEASES_SUFFIX, ReleaseRecord, Sink, StoreFacts
+from privconv_plugin.stores.files.csv_text import TIME
+from privconv_plugin.stores.files.durable import write_faults
+from privconv_plugin.stores.files.keyed_file import KeyedFile
+from privconv_plugin.stores.files.merging import Pending
+from privconv_plugin.stores.files.reading import require_output_suffix
+from privconv_plugin.stores.files.sorted_file import Schema
+
+_STDERR = "_stderr"
+_RELEASES: Schema = {
+    "time": TIME,
+    "stream": pl.String(),
+    "window": pl.Int64(),
+    "epoch": pl.Int64(),
+    "end": TIME,
+    "epsilon": pl.Float64(),
+    "delta": pl.Float64(),
+}
 
 
 class FileSink(Sink):
     def __init__(self, config: StreamConfig) -> None:
         assert config.sink.path is not None
         self._path = config.sink.path
-        self._tags = list(config.tags)
-        self._releases = self._path.with_name(f"{self._path.stem}{RELEASES_SUFFIX}.csv")
-        self._pending: list[pl.DataFrame] = []
+        self._tags = config.tags
+        self._points = KeyedFile(self._path, self._recognise)
+        self._releases = KeyedFile(
+            self._path.parent / f"{self._path.stem}{RELEASES_SUFFIX}.csv",
+            lambda names: _RELEASES if list(names) == list(_RELEASES) else None,
+        )
+        self._pending = Pending(self._points.path.parent)
 
     def connect(self) -> StoreFacts:
+        require_output_suffix(self._path)
         return StoreFacts(f"file {self._path}")
 
+    def close(self) -> None:
+        self._pending.close()
+        self._pending = Pending(self._points.path.parent)
+
     def check_writable(self) -> None:
-        if not self._path.parent.is_dir():
-            raise InputError(f"There is no folder {self._path.parent}.", "Create it.")
+        self._points.check()
+        self._releases.check()
 
     def write(self, points: pl.DataFrame) -> None:
-        self._pending.append(points.with_columns(pl.col("time").cast(pl.Datetime("ns", "UTC"))))
+        if points.height:
+            with write_faults(self._path):
+                self._pending.add(points.with_columns(pl.col("time").cast(TIME)))
 
     def flush(self) -> None:
-        if not self._pending:
+        if not self._pending.columns:
             return
-        parquet = self._path.suffix == ".parquet"
-        if self._path.exists():
-            types = {"time": pl.Datetime("ns", "UTC"), **dict.fromkeys(self._tags, pl.String())}
-            self._pending.insert(
-                0,
-                pl.read_parquet(self._path)
-                if parquet
-                else pl.read_csv(self._path, schema_overrides=types, infer_schema_length=None),
-            )
-        keys = ["time", *self._tags]
-        rows = pl.concat(self._pending, how="diagonal_relaxed")
-        rows = rows.group_by(keys).agg(pl.all().drop_nulls().last()).sort(keys)
-        draft = self._path.with_name(f".{self._path.name}.draft")
-        if parquet:
-            rows.write_parquet(draft)
-        else:
-            rows.write_csv(draft, datetime_format="%Y-%m-%dT%H:%M:%S%.fZ")
-        draft.replace(self._path)
-        self._pending = []
+        schema: Schema = {"time": TIME, **dict.fromkeys(self._tags, pl.String())}
+        for name in self._pending.columns:
+            if name not in schema:
+                field = name.removesuffix(_STDERR)
+                field = name if name + _STDERR in self._pending.columns else field
+                schema |= dict.fromkeys([field, field + _STDERR], pl.Float64())
+        self._points.merge(self._pending, schema)
+        self.close()
+
+    def _recognise(self, names: Sequence[str]) -> Schema | None:
+        """A sink's header is `time`, the tags, and then at least one field beside its error bar."""
+        tags = list(names[1:])
+        while len(tags) > 1 and tags[-1] == tags[-2] + _STDERR and tags[-1] not in self._tags:
+            del tags[-2:]
+        fields = names[1 + len(tags) :]
+        if not fields or names[0] != "time" or len(set(names)) < len(names):
+            return None
+        return {
+            "time": TIME,
+            **dict.fromkeys(tags, pl.String()),
+            **dict.fromkeys(fields, pl.Float64()),
+        }
 
     def record_releases(self, records: Sequence[ReleaseRecord]) -> None:
         if not records:
             return
-        rows = pl.DataFrame([asdict(record) for record in records])
-        if self._releases.exists():
-            rows = pl.concat([pl.read_csv(self._releases, schema=rows.schema), rows])
-        rows.unique(["stream", "start"], keep="last").sort("start").write_csv(self._releases)
+        rows = [(r.start, r.stream, r.window, r.epoch, r.end, r.epsilon, r.delta) for r in records]
+        pending = Pending(self._releases.path.parent)
+        with closing(pending), write_faults(self._releases.path):
+            pending.add(pl.DataFrame(rows, schema=_RELEASES, orient="row"))
+            self._releases.merge(pending, _RELEASES)
 
     def released_until(self) -> dict[str, int]:
-        if not self._releases.exists():
-            return {}
-        rows = pl.read_csv(self._releases, schema_overrides={"stream": pl.String})
-        return dict(rows.group_by("stream").agg(pl.col("end").max()).iter_rows())
+        ends: dict[str, int] = {}
+        for rows in self._releases.rows():
+            latest = rows.group_by("stream").agg(pl.col("end").to_physical().max())
+            for stream, end in latest.iter_rows():
+                ends[stream] = max(end, ends.get(stream, end))
+        return ends

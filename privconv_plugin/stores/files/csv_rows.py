@@ -1,0 +1,230 @@
+"""CSV text as chunks of text columns: the header, the delimiter and InfluxDB's annotations."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TextIO
+
+import polars as pl
+
+from privconv_plugin.stores.files.columns import find_column, fold
+from privconv_plugin.stores.files.reading import LINE, BadRowError
+
+BLOCK_CHARACTERS = 1 << 22
+HEADER_LINES = 100
+"""The header is among this many first lines."""
+
+_LONGEST_LINE = 1 << 20
+_WIDEST_BULK_TABLE = 300
+_DELIMITERS = ",;\t|"
+_ANNOTATION = re.compile(r"#(datatype|group|default|constant|timezone|concat)(?: |$)")
+
+
+@dataclass(frozen=True)
+class Header:
+    cells: list[str]
+    delimiter: str = ","
+    line: int = 0
+    """The number of lines above it."""
+
+
+def find_header(text: TextIO, names: Sequence[str]) -> Header:
+    """The first line that holds the most of `names`; without names, the first full line."""
+    lines = [text.readline(_LONGEST_LINE) for _ in range(HEADER_LINES)]
+    text.seek(0)
+    candidates = []
+    for number, delimiter in itertools.product(range(len(lines)), _DELIMITERS):
+        try:
+            cells = next(csv.reader(lines[number:], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            continue
+        if "".join(cells).strip() and not _ANNOTATION.match(cells[0]):
+            candidates.append(Header(cells, delimiter, number))
+    if not candidates:
+        return Header([])
+    wanted = set(map(fold, names))
+    # Where no line has a wanted name, the likeliest header still serves to suggest one.
+    if named := [header for header in candidates if wanted & set(map(fold, header.cells))]:
+        return max(named, key=lambda h: (len(wanted & set(map(fold, h.cells))), -h.line))
+    shapes = [(header.delimiter, len(header.cells)) for header in candidates]
+    usual = max(shapes, key=lambda shape: (shapes.count(shape) * min(shape[1] - 1, 1), shape[1]))
+    fitting = [header for header, shape in zip(candidates, shapes, strict=True) if shape == usual]
+    full = (h for h in fitting if sum(map(bool, h.cells)) >= min(2, len(h.cells)))
+    return next(full, fitting[0])
+
+
+def is_influx_export(cells: Sequence[str]) -> bool:
+    return ("result", "table") in itertools.pairwise(map(fold, cells[:3]))
+
+
+class CsvRows:
+    """Reads `names` from each table of a file. A chunk lacks the columns that its table lacks.
+
+    A block of plain, complete rows goes to polars in bulk. Any other block goes row by row
+    through the csv module, which defines the result.
+    """
+
+    def __init__(self, text: TextIO, header: Header, names: Sequence[str]) -> None:
+        self._text, self._first, self._names = text, header, names
+        self._delimiter = header.delimiter
+        self._export = is_influx_export(header.cells)
+        self._lines_read = 0
+        self._announced_defaults: list[str] = []
+        self._header: list[str] = []
+        self._positions: dict[str, int] = {}
+        self._defaults: dict[str, str] = {}
+        self._expects_header = True
+
+    def __iter__(self) -> Iterator[pl.DataFrame]:
+        for _ in range(self._first.line):
+            line = self._text.readline(_LONGEST_LINE)
+            self._lines_read += 1
+            if _ANNOTATION.match(line.lstrip('"').replace('"', " ").replace(self._delimiter, " ")):
+                self._annotate(next(csv.reader([line], delimiter=self._delimiter)))
+        yield from self._row_by_row(self._text.readline())
+        while block := self._text.read(BLOCK_CHARACTERS):
+            block += self._text.readline()
+            if self._is_plain(block):
+                yield self._in_bulk(block)
+            else:
+                yield from self._row_by_row(block)
+
+    def _is_plain(self, block: str) -> bool:
+        if self._expects_header or not self._positions or len(self._header) > _WIDEST_BULK_TABLE:
+            return False
+        mark = f"\\x{ord(self._delimiter):02x}"
+        cell = rf'(?:"(?:[^"\r\n]|"")*"|[^" \r\n{mark}][^"\r\n{mark}]*|)'
+        complete = rf"\A(?:{cell}(?:{mark}{cell}){{{len(self._header) - 1}}}\r?\n)+\z"
+        blank_or_comment = rf'(?:\A|\n)(?:[\s"{mark}]*\n|"?#)'
+        text = pl.Series([block])
+        return bool(
+            not text.str.contains_any(["\0", "\ufeff", "\x1a"]).item()
+            and text.str.contains(complete).item()
+            and not text.str.contains(blank_or_comment).item()
+            and not text.str.contains(self._header_pattern(mark)).item()
+        )
+
+    def _header_pattern(self, mark: str) -> str:
+        cells = ["result", "table"] if self._export else self._header
+        return f'"?{mark}"?'.join(pl.escape_regex(cell.replace('"', '""')) for cell in cells)
+
+    def _in_bulk(self, block: str) -> pl.DataFrame:
+        used = sorted(set(self._positions.values()))
+        rows = pl.read_csv(
+            io.BytesIO(block.encode()),
+            has_header=False,
+            separator=self._delimiter,
+            infer_schema=False,
+            columns=used,
+        )
+        columns = {name: rows.to_series(used.index(at)) for name, at in self._positions.items()}
+        first = self._lines_read + 1
+        self._lines_read += rows.height
+        return self._chunk(columns, pl.int_range(first, first + rows.height, eager=True))
+
+    def _row_by_row(self, block: str) -> Iterator[pl.DataFrame]:
+        lines = io.StringIO(block, newline="").readlines()
+        # A quoted cell may run on past the block's end.
+        source = itertools.chain(lines, iter(self._text.readline, ""))
+        # Strictness keeps a stray quote from swallowing the rows below it.
+        reader = csv.reader(source, delimiter=self._delimiter, skipinitialspace=True, strict=True)
+        rows: list[list[str]] = []
+        numbers: list[int] = []
+        above = self._lines_read
+        while reader.line_num < len(lines):
+            first = reader.line_num
+            self._lines_read = above + first + 1
+            try:
+                cells = next(reader)
+            except csv.Error:
+                raise self._bad_quote() from None
+            if self._is_header(cells):
+                yield from self._gathered(rows, numbers)
+                rows, numbers = [], []
+                self._begin_table(cells)
+            elif self._is_data(cells):
+                rows.append(cells)
+                numbers.append(self._lines_read)
+        self._lines_read = above + reader.line_num
+        yield from self._gathered(rows, numbers)
+
+    def _is_header(self, cells: list[str]) -> bool:
+        if not self._header:
+            return True
+        if not self._export:
+            return cells[1:] == self._header[1:] and fold("".join(cells[:1])) == fold(
+                self._header[0]
+            )
+        if self._expects_header and cells[-2:] == ["error", "reference"]:
+            raise self._bad_row("reports that the export failed.", "Export the data again.")
+        return "table" in cells[:3] and is_influx_export(cells)
+
+    def _begin_table(self, cells: list[str]) -> None:
+        self._header, self._expects_header = cells, False
+        found = {name: find_column(cells, name) for name in self._names}
+        self._positions = {name: at for name, at in found.items() if at is not None}
+        defaults, self._announced_defaults = dict(enumerate(self._announced_defaults)), []
+        self._defaults = {name: defaults.get(at, "") for name, at in self._positions.items()}
+
+    def _is_data(self, cells: list[str]) -> bool:
+        joined = "".join(cells)
+        if not joined.strip().strip("\x1a"):
+            self._expects_header = self._export
+            return False
+        if "\0" in joined:
+            raise self._bad_row("holds NUL bytes, so the file is damaged.", "Save it again.")
+        if _ANNOTATION.match(cells[0]) and (self._export or cells[0] == "#datatype"):
+            self._annotate(cells)
+            return False
+        self._expects_header = False
+        width = len(self._header)
+        if cells[0].startswith("#") and width > 1 and not any(cells[1:]):
+            return False
+        lacks_used_cell = len(cells) < width and len(cells) <= max(
+            self._positions.values(), default=0
+        )
+        if lacks_used_cell or (len(cells) > width and "".join(cells[width:]).strip()):
+            raise self._bad_row(
+                f"has {len(cells)} cells, but the header has {width}.",
+                "Complete or remove the line, and put quotes round any cell that holds the "
+                "delimiter.",
+            )
+        return True
+
+    def _annotate(self, cells: list[str]) -> None:
+        self._expects_header = True
+        kind, _, first = cells[0].partition(" ")
+        if kind == "#default":
+            self._announced_defaults = [first, *cells[1:]]
+        elif kind == "#timezone":
+            raise self._bad_row(
+                "is a #timezone annotation, which is not read.",
+                "Remove it and set the stream's `timezone`.",
+            )
+
+    def _gathered(self, rows: list[list[str]], numbers: list[int]) -> Iterator[pl.DataFrame]:
+        if rows:
+            columns = {
+                name: pl.Series([cells[at] for cells in rows], dtype=pl.String)
+                for name, at in self._positions.items()
+            }
+            yield self._chunk(columns, pl.Series(numbers))
+
+    def _chunk(self, columns: dict[str, pl.Series], numbers: pl.Series) -> pl.DataFrame:
+        for name, cells in columns.items():
+            columns[name] = cells.fill_null("")
+            if default := self._defaults[name]:
+                columns[name] = columns[name].replace("", default)
+        return pl.DataFrame({**columns, LINE: numbers})
+
+    def _bad_quote(self) -> BadRowError:
+        return self._bad_row(
+            "has a quoted cell that is not closed properly, or is too long.",
+            'Close the quote, and write a quote inside a cell as "".',
+        )
+
+    def _bad_row(self, cause: str, remedy: str) -> BadRowError:
+        return BadRowError(self._lines_read, cause, remedy)
