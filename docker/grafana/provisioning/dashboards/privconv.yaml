@@ -1,4 +1,4 @@
-# Each file there is written by: privconv dashboard configs/<file> --language flux --output <name>.json
+# Each file there is the output of `privconv dashboard --language flux` for a stream in configs/.
 apiVersion: 1
 providers:
   - name: privconv
