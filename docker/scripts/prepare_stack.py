@@ -1,0 +1,105 @@
+"""Make what the other services need: buckets, tokens, the stream and Airflow's database.
+
+It runs at every start and keeps what exists. Each folder of STACK_DIR is a volume that only the
+services that need it can see.
+"""
+
+import json
+import os
+import subprocess
+import tempfile
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import yaml
+from influxdb_client import Authorization, InfluxDBClient, Permission, PermissionResource
+
+from privconv_plugin.config.loader import load_config
+from privconv_plugin.config.locations import Location
+from privconv_plugin.config.stream import StreamConfig
+
+ORG = "privconv"
+HISTORY = timedelta(days=2)
+SERVER_KEYS = set(Location.model_fields) - {"bucket", "measurement", "timeout"}
+
+
+def main() -> None:
+    stack, url = Path(os.environ["STACK_DIR"]), os.environ["INFLUX_URL"]
+    config = write_stream(Path(os.environ["STREAM_TEMPLATE"]), stack)
+    raw, private = str(config.source.bucket), str(config.sink.bucket)
+    if raw == private:
+        raise SystemExit("The sink must have its own bucket, or Grafana could read raw events.")
+    with InfluxDBClient(url, os.environ["INFLUX_ADMIN_TOKEN"], org=ORG) as influx:
+        grant(influx, stack / "generator/token", raw, ["write"])
+        grant(influx, stack / "grafana/token", private, ["read"])
+        tokens = {
+            "influx_source": grant(influx, stack / "setup/source_token", raw, ["read"]),
+            "influx_sink": grant(influx, stack / "setup/sink_token", private, ["read", "write"]),
+        }
+    passwords = {"admin": os.environ["AIRFLOW_ADMIN_PASSWORD"]}
+    save(stack / "logins/passwords.json", json.dumps(passwords))
+    subprocess.run(["airflow", "db", "migrate"], check=True)
+    import_connections(url, tokens)
+    print(f"The DAG privconv_{config.name} is ready; it starts at {config.start:%F %R} UTC.")
+
+
+def save(path: Path, text: str) -> None:
+    """Whole or not at all. The group may read it: Grafana's account shares group 0."""
+    with tempfile.NamedTemporaryFile("w", encoding="utf-8", dir=path.parent, delete=False) as file:
+        file.write(text)
+    Path(file.name).chmod(0o640)
+    Path(file.name).replace(path)
+
+
+def write_stream(template: Path, stack: Path) -> StreamConfig:
+    """The template with this stack's connections, and a start that is chosen once."""
+    start = stack / "setup/start"
+    if not start.exists():
+        save(start, f"{datetime.now(UTC) - HISTORY:%F}")
+    settings = load_config(template).model_dump(mode="json", exclude_unset=True)
+    settings["start"] = start.read_text()
+    for side in ("source", "sink"):
+        kept = {key: value for key, value in settings[side].items() if key not in SERVER_KEYS}
+        settings[side] = {"connection": f"influx_{side}", **kept}
+    path = stack / "streams/stream.yaml"
+    save(path, yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
+    return load_config(path)
+
+
+def grant(influx: InfluxDBClient, path: Path, bucket_name: str, actions: list[str]) -> str:
+    """A token, kept in `path`, that may do `actions` on one bucket and nothing else."""
+    buckets, authorizations = influx.buckets_api(), influx.authorizations_api()
+    by_name = {bucket.name: bucket for bucket in buckets.find_buckets_iter(org=ORG)}
+    bucket = by_name.get(bucket_name) or buckets.create_bucket(bucket_name=bucket_name, org=ORG)
+    resource = PermissionResource(type="buckets", id=bucket.id, org_id=bucket.org_id)
+    wanted = {(action, bucket.id) for action in actions}
+    description = f"privconv {path.parent.name}/{path.name}"
+    for earlier in authorizations.find_authorizations():
+        if earlier.description == description:
+            held = {(p.action, p.resource.id) for p in earlier.permissions}
+            if held == wanted and path.exists():
+                return path.read_text()
+            authorizations.delete_authorization(earlier)
+    path.unlink(missing_ok=True)
+    permissions = [Permission(action=action, resource=resource) for action in actions]
+    request = Authorization(org_id=bucket.org_id, permissions=permissions, description=description)
+    # The server shows a token only now; it stores a hash.
+    token: str = authorizations.create_authorization(authorization=request).token
+    save(path, token)
+    return token
+
+
+def import_connections(url: str, tokens: dict[str, str]) -> None:
+    connections = {
+        name: {"conn_type": "influxdb", "host": url, "extra": {"token": token, "org": ORG}}
+        for name, token in tokens.items()
+    }
+    # Through a file, since other processes can see a command's arguments.
+    with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
+        json.dump(connections, file)
+        file.flush()
+        subprocess.run(["airflow", "connections", "import", "--overwrite", file.name], check=True)
+
+
+if __name__ == "__main__":
+    main()
