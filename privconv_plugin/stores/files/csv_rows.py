@@ -188,7 +188,7 @@ class CsvRows:
         )
         if lacks_used_cell or (len(cells) > width and "".join(cells[width:]).strip()):
             raise self._bad_row(
-                f"has {len(cells)} cells, but the header has {width}.",
+                f"has another number of cells ({len(cells)}) than the header ({width}).",
                 "Complete or remove the line, and put quotes round any cell that holds the "
                 "delimiter.",
             )

@@ -1,6 +1,5 @@
 """One pass over a source file, from its cells to the events within the stream's scope."""
 
-import unicodedata
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -46,6 +45,8 @@ class EventFile:
             for name in filter(None, [self._time, self._value, *labels]):
                 if not table.has(name):
                     raise table.missing(name)
+            if table.is_csv:
+                self._require_matchable_values()
             self._decimal = source.decimal
             if table.is_influx_export and table.delimiter == ",":
                 self._decimal = source.decimal or "point"
@@ -87,6 +88,16 @@ class EventFile:
             else "has no column named time, timestamp, date or _time"
         )
         raise InputError(f"{self._path} {cause}.", "Name the time column with `time`.")
+
+    def _require_matchable_values(self) -> None:
+        for tag in self._tags:
+            values = pl.Series(self._declared(tag), dtype=pl.String)
+            for value in values.filter(values != _canonical(values)):
+                raise InputError(
+                    f"No CSV cell can match the value {value!a} of {tag!r}: cells are trimmed, "
+                    "and their accents are composed.",
+                    "Write the value in that way, or use Parquet.",
+                )
 
     def _cells(self, name: str) -> Iterator[pl.Series]:
         with self._open() as table:
@@ -135,9 +146,7 @@ class EventFile:
     def _in_scope(self, rows: pl.DataFrame, is_csv: bool) -> pl.DataFrame:
         for name in self._labels:
             cells = as_text(rows[name]) if name in rows else pl.repeat("", len(rows), eager=True)
-            if is_csv:
-                cells = _as_declared(cells, self._declared(name))
-            rows = rows.with_columns(cells.alias(name))
+            rows = rows.with_columns((_canonical(cells) if is_csv else cells).alias(name))
         # Bytes of an unknown code page cannot spell a value in ASCII, so there they do no harm.
         ascii_only = {
             tag
@@ -158,15 +167,11 @@ class EventFile:
         return (*self._source.where.get(tag, ()), *(() if isinstance(grouped, str) else grouped))
 
 
-def _as_declared(cells: pl.Series, declared: tuple[str, ...]) -> pl.Series:
-    """Trimmed cells. One that differs from a declared value only invisibly becomes that value."""
-    trimmed = cells.str.strip_chars()
-    if not declared:
-        return trimmed
-    exact = cells.is_in(list(declared))
-    if exact.all():
-        return cells
-    spellings = {unicodedata.normalize("NFC", value.strip()): value for value in declared}
-    spellings |= {value: value for value in declared}
-    matched = trimmed.str.normalize("NFC").replace_strict(spellings, default=trimmed)
-    return cells.zip_with(exact, matched)
+def _canonical(cells: pl.Series) -> pl.Series:
+    """CSV cells without padding, and with accents composed.
+
+    It must not depend on the config: streams with different values could then share a row.
+    """
+    cells = cells.str.strip_chars()
+    is_ascii = cells.str.len_bytes().sum() == cells.str.len_chars().sum()
+    return cells if is_ascii else cells.str.normalize("NFC")

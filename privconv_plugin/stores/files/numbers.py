@@ -8,6 +8,7 @@ from privconv_plugin.stores.files.conventions import Convention, Readings
 from privconv_plugin.stores.files.table import as_text, reject_rows
 
 _MISSING = r"(?i)^(|-|na|n/a|null|none|nil|\\n|#n/a|#num!|#div/0!|#value!|<na>)$"
+_LOOKALIKES = dict(zip("０１２３４５６７８９．，－−", "0123456789.,--", strict=True))
 _NOT_FINITE = r"(?i)^[+-]?(nan|inf|infinity)$"
 
 
@@ -48,8 +49,9 @@ class NumberReader:
 
 def _tidy(cells: pl.Series) -> pl.Series:
     text = as_text(cells).str.strip_chars()
-    if text.str.contains(r"[^0-9.,eE+-]").any():
-        text = text.str.replace(r"\s*\p{Sc}\s*", "").str.replace("−", "-", literal=True)
+    if text.str.contains(r"[^0-9.,eE+-]|-$").any():
+        text = text.str.replace(r"\s*\p{Sc}\s*", "").str.replace_many(_LOOKALIKES)
+        text = text.str.replace(r"^([0-9].*)-$", "-$1")
         text = text.str.replace(r"^\(([0-9].*)\)$", "-$1").str.replace_all(r"[\s'’]", " ")
     return text
 

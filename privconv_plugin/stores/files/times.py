@@ -15,6 +15,7 @@ from privconv_plugin.timeline import Timeline, from_nanoseconds
 _FARTHEST_SECOND = 9_200_000_000
 """Nanoseconds overflow beyond it. Placeholders such as 9999-12-31 are moved here."""
 
+_SERIAL_DAY = r"^[2-7][0-9]{4}([.,][0-9]*)?$"
 _SET_FORMAT = (
     "set `time_format` to a pattern such as '%d/%m/%y %H:%M', or to s, ms, us or ns since 1970."
 )
@@ -80,6 +81,12 @@ class TimeReader:
         epochs = time_text.from_epoch(text, None)
         if not epochs["seconds"].has_nulls():
             return epochs
+        reject_rows(
+            lines,
+            text.str.contains(_SERIAL_DAY),
+            f"has a number in column {self._name!r} that could be a spreadsheet's count of days.",
+            "Format the column as dates and save it again. For seconds, set `time_format` to s.",
+        )
         written = time_text.from_written(text)
         written = written.with_columns(seconds=self._order.choose(_orders(written), lines))
         is_epoch = epochs["seconds"].is_not_null()
