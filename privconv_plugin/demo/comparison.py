@@ -1,0 +1,56 @@
+"""The true series and the white-noise alternative, which only made-up clicks can show."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from privconv_plugin.arrays import Floats
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.dashboards.report.overview import Lines, Overview
+from privconv_plugin.dashboards.report.page import Comparison
+from privconv_plugin.demo.clicks import made_up_clicks
+from privconv_plugin.filters.base import COUNTS, Filter, Series
+from privconv_plugin.filters.volatility import average_span, noisy_average
+from privconv_plugin.pipeline.terms import window_costs
+
+
+@dataclass(frozen=True)
+class Score:
+    """One filter's root mean squared errors, over every group and step."""
+
+    stated: float
+    measured: float
+    white: float
+
+
+def compare(
+    config: StreamConfig, overview: Overview
+) -> tuple[dict[str, Comparison], dict[str, Score]]:
+    """The clicks are made up again here: not even the demo reads a source into a page."""
+    timeline, campaigns = config.timeline, [campaign for (campaign,) in overview.groups]
+    clicks = made_up_clicks(config.start, timeline.window_start(overview.windows.stop), campaigns)
+    counts = clicks["count"].to_numpy().reshape(-1, len(campaigns)).T.astype(np.float64)
+    scale = 1 / window_costs(config).total.mu
+    white_counts = counts + np.random.default_rng().normal(0, scale, counts.shape)
+    comparisons, scores = {}, {}
+    for spec in config.filters:
+        truth, white = (_filtered(spec.build(timeline), each) for each in (counts, white_counts))
+        score = scores[spec.name] = _score(overview.lines[spec.name], truth, white)
+        verdict = f"white noise errs {score.white / score.measured:.1f}× as much"
+        comparisons[spec.name] = Comparison(truth, white, verdict)
+    return comparisons, scores
+
+
+def _filtered(filter_: Filter, counts: Floats) -> Floats:
+    """The filter over the whole series at once. It is NaN until the first output."""
+    steps, inputs = range(counts.shape[1]), counts
+    if filter_.channel != COUNTS:
+        inputs = np.abs(counts - noisy_average(counts, steps, 0, average_span(filter_.channel)))
+    values, outputs = np.full_like(counts, np.nan), filter_.outputs(steps, 0)
+    values[:, outputs.start : outputs.stop] = filter_.apply(Series(inputs, 0, 0), steps)
+    return values
+
+
+def _score(lines: Lines, truth: Floats, white: Floats) -> Score:
+    errors = (lines.stderr, lines.values - truth, white - truth)
+    return Score(*(float(np.sqrt(np.nanmean(error**2))) for error in errors))
