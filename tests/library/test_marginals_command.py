@@ -70,9 +70,9 @@ def test_a_spreadsheets_export(marginals, encoding):
 
 def test_parquet_in_and_a_file_out(marginals, tmp_path):
     pl.DataFrame({"a": [True, True], "b": [1.0, 0.0]}).write_parquet(tmp_path / "people.parquet")
-    code, rows, _ = marginals(None, "--way", "2", "--output", "out/m.csv", name="people.parquet")
+    code, rows, _ = marginals(None, "--way", "2", "--output", "m.csv", name="people.parquet")
     assert (code, rows) == (0, [])
-    assert pl.read_csv(tmp_path / "out/m.csv")["count"].round(2).to_list() == [0, 0, 1, 1]
+    assert pl.read_csv(tmp_path / "m.csv")["count"].round(2).to_list() == [0, 0, 1, 1]
 
 
 def test_a_table_without_rows_is_released_like_any_other(marginals):
@@ -99,7 +99,9 @@ WIDE = ",".join(f"q{number}" for number in range(23)) + "\n"
         (PEOPLE, [], "Nothing was asked"),
         (PEOPLE, ["--query", "smoker", "--epsilon", "nan"], "epsilon must be"),
         (PEOPLE, ["--query", "smoker", "--encoding", "nope"], "no encoding"),
-        (PEOPLE, ["--query", "smoker", "--output", "people.csv"], "is the input file"),
+        (PEOPLE, ["--query", "smoker", "--output", "people.csv"], "people.csv exists"),
+        (PEOPLE, ["--query", "smoker", "--output", "m.parquet"], "written as CSV"),
+        (PEOPLE, ["--query", "smoker", "--output", "absent/m.csv"], "not a folder"),
         ("P1,yes\nP2,no\n", ["--way", "1"], "no header row"),
         ("a,a\n1,0\n", ["--way", "1"], "twice"),
         ("a,count\n1,0\n", ["--way", "1"], "of its own"),

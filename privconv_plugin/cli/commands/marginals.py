@@ -31,7 +31,7 @@ def command(
         str | None, typer.Option(help="A CSV's code page, where it is neither UTF-8 nor UTF-16.")
     ] = None,
     output: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The CSV to write. Default: print it.")
+        Path | None, typer.Option(metavar="FILE", help="A new CSV file. Default: print it.")
     ] = None,
 ) -> None:
     """Count a table's rows privately by yes/no columns: k-way marginals, or formulas.
@@ -41,10 +41,15 @@ def command(
     from privconv_plugin.cli.marginal_files import header_of, marginals_csv, read_attributes
     from privconv_plugin.mechanisms.formula import Formula
     from privconv_plugin.mechanisms.marginals import Request, private_marginals
+    from privconv_plugin.pipeline.once import check_output
     from privconv_plugin.privacy.budget import Budget
     from privconv_plugin.stores.files.durable import write_faults
 
     budget, queries = Budget(epsilon, delta), query or []
+    if output is not None:
+        if output.suffix.lower() != ".csv":
+            raise InputError("The marginals are written as CSV.", "End --output with .csv.")
+        check_output(output)
     if way is not None and not attribute:
         attribute = header_of(file, encoding)
     # The reader matches names to the file's columns, so here each is taken to exist.
@@ -59,12 +64,8 @@ def command(
         sys.stdout.buffer.writelines(lines)
         sys.stdout.buffer.flush()
     else:
-        with write_faults(output):
-            if output.exists() and output.samefile(file):
-                raise InputError("--output is the input file.", "Name another.")
-            output.parent.mkdir(parents=True, exist_ok=True)
-            with output.open("wb") as destination:
-                destination.writelines(lines)
+        with write_faults(output), output.open("xb") as destination:
+            destination.writelines(lines)
     typer.echo(
         f"Spent {budget} on each row. No ledger protects a repeat: another run spends it again.",
         err=True,
