@@ -40,3 +40,8 @@ def frequency_mean(spectrum: Floats, size: int) -> float:
     """The mean over all `size` frequencies, given those of a real FFT."""
     unpaired = spectrum[0] + (spectrum[-1] if size % 2 == 0 else 0.0)
     return float((2 * spectrum.sum() - unpaired) / size)
+
+
+def least_error(power: Floats, size: int) -> float:
+    """mean(|H|)²: the least mean squared error at μ = 1 of any unbiased Gaussian mechanism."""
+    return frequency_mean(np.sqrt(np.maximum(power, 0)), size) ** 2

@@ -91,6 +91,10 @@ class Timeline:
     def steps_of(self, windows: range) -> range:
         return range(self.first_step(windows.start), self.first_step(windows.stop))
 
+    def each_window(self, windows: range) -> list[range]:
+        """The steps of each of `windows`."""
+        return self.split(self.steps_of(windows), self.window)
+
     def window_of(self, step: int) -> int:
         return self.period_of(self.window, max(step, 0))
 

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from pydantic import Field
 
-from privconv_plugin.arrays import Floats
+from privconv_plugin.arrays import Floats, least_error
 from privconv_plugin.settings import Settings
 from privconv_plugin.timeline import Timeline
 
@@ -84,6 +84,10 @@ class Filter(ABC):
     @abstractmethod
     def variance(self, noise: Noise, steps: range, origin: int) -> Floats:
         """The noise variance of `outputs(steps)`, when the series ends with `steps`."""
+
+    def least_error(self, size: int) -> float:
+        """The least mean squared error at μ = 1 that any unbiased Gaussian mechanism can have."""
+        return least_error(self.demands(size)[0].power, size)
 
     def within(self, window_steps: int) -> "Filter":
         """The same filter for a series that is one window long."""

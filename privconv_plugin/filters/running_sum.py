@@ -27,6 +27,12 @@ class RunningSum(Filter):
         folded = np.pad(autocorrelation, (0, -self._period % size)).reshape(-1, size).sum(axis=0)
         return [Demand(self.channel, 2 * scipy.fft.rfft(folded).real - autocorrelation[0])]
 
+    def least_error(self, size: int) -> float:
+        # Noise that restarts with the sum can reach below the stationary bound, down to this: the
+        # squared mean of the singular values of one period's sums.
+        odd = np.arange(1, 2 * self._period, 2)
+        return float(np.mean(0.5 / np.sin(odd * np.pi / (4 * self._period + 2))) ** 2)
+
     def outputs(self, steps: range, origin: int) -> range:
         return steps
 

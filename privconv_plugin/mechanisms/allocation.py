@@ -4,15 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from privconv_plugin.arrays import Floats, frequency_mean
+from privconv_plugin.arrays import Floats, frequency_mean, least_error
 
 FLOOR = 1e-7
 """The least response, as a share of the mean, that noise is allocated for. It costs as much."""
-
-
-def least_error(power: Floats, size: int) -> float:
-    """mean(|H|)²: the least mean squared error at μ = 1 of any unbiased Gaussian mechanism."""
-    return frequency_mean(np.sqrt(np.maximum(power, 0)), size) ** 2
 
 
 def combined_power(demands: Iterable[tuple[Floats, float]], size: int) -> Floats:

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 
-from privconv_plugin.arrays import Floats
+from privconv_plugin.arrays import Floats, least_error
 from privconv_plugin.filters.base import COUNTS, Filter
-from privconv_plugin.mechanisms.allocation import combined_power, least_error, noise_spectrum
+from privconv_plugin.mechanisms.allocation import combined_power, noise_spectrum
 from privconv_plugin.mechanisms.circular import CircularNoise
 from privconv_plugin.mechanisms.shaping import fft_size, shape_noise, square_root_taps
 from privconv_plugin.mechanisms.stream_noise import StreamNoise

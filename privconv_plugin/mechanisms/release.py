@@ -48,12 +48,9 @@ class Release:
             released[channel] = self._add_noise(channel, np.abs(counts - average), rows)
         return released
 
-    def _window_steps(self) -> list[range]:
-        return [self.timeline.steps_of(range(window, window + 1)) for window in self.windows]
-
     def _add_noise(self, channel: str, values: Floats, rows: Rows) -> list[Ints]:
         noise, steps = self.design[channel], self.timeline.steps_of(self.windows)
-        pieces = self._window_steps()
+        pieces = self.timeline.each_window(self.windows)
         cuts = [piece.start - steps.start for piece in pieces[1:]]
         if isinstance(noise, CircularNoise):
             numbers = range(rows.first, rows.first + len(values))
@@ -80,7 +77,9 @@ class Release:
             return np.hstack(
                 [
                     noisy_average(part[:, -len(piece) :] * noise.grid, piece, piece.start, span)
-                    for piece, part in zip(self._window_steps(), ticks, strict=True)
+                    for piece, part in zip(
+                        self.timeline.each_window(self.windows), ticks, strict=True
+                    )
                 ]
             )
         noisy = np.hstack([rows.earlier, np.hstack(ticks) * noise.grid])

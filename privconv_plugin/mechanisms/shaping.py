@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from privconv_plugin.arrays import Floats, frequency_mean, power_response
-from privconv_plugin.mechanisms.allocation import least_error, noise_spectrum
+from privconv_plugin.arrays import Floats, frequency_mean, least_error, power_response
+from privconv_plugin.mechanisms.allocation import noise_spectrum
 from privconv_plugin.mechanisms.whitening import NotMinimumPhaseError, whitening_taps
 
 # Every tap costs a draw per group in every run, so stop once this close to the least error.
@@ -33,10 +33,23 @@ def minimum_phase_factor(spectrum: Floats, size: int) -> Floats:
 
 def shape_noise(power_at: Callable[[int], Floats], memory: int) -> Floats:
     """Verified minimum-phase taps that nearly minimise the error under a squared response."""
-    size = fft_size(memory)
-    power = power_at(size)
+    # Smooth responses need few taps, which a coarse grid finds quickly.
+    size = fft_size(memory // 16)
+    candidates, close_enough = _cuts(power_at(size), size, min(size // 16, max(256, memory)))
+    if not close_enough:
+        size = fft_size(memory)
+        most = min(_MOST_TAPS, max(1024, _TAPS_PER_STEP_OF_MEMORY * memory))
+        candidates, _ = _cuts(power_at(size), size, most)
+    for taps in candidates:
+        with contextlib.suppress(NotMinimumPhaseError):
+            whitening_taps(taps)
+            return taps
+    return np.ones(1)
+
+
+def _cuts(power: Floats, size: int, most: int) -> tuple[list[Floats], bool]:
+    """Ever longer cuts of the ideal taps, best first, and whether the best is close enough."""
     goal = _CLOSE_ENOUGH * least_error(power, size)
-    most = min(_MOST_TAPS, max(1024, _TAPS_PER_STEP_OF_MEMORY * memory), size // 2)
     factors = [
         minimum_phase_factor(noise_spectrum(power, size, floor), size)[:most].copy()
         for floor in _FLOORS
@@ -46,17 +59,13 @@ def shape_noise(power_at: Callable[[int], Floats], memory: int) -> Floats:
         spectrum = np.maximum(power_response(taps, size), 1e-300)
         return frequency_mean(power * spectrum, size) * frequency_mean(1 / spectrum, size)
 
-    white = np.ones(1)
-    candidates = [(error(white), white)]
-    count = 1
-    while min(found for found, _ in candidates) > goal and count < most:
-        count = min(most, max(2 * count, memory // 64))
-        candidates += [(error(factor[:count]), factor[:count]) for factor in factors]
-    for _, taps in sorted(candidates, key=lambda candidate: candidate[0]):
-        with contextlib.suppress(NotMinimumPhaseError):
-            whitening_taps(taps)
-            return taps
-    return white
+    cuts = [(error(factors[0][:1]), factors[0][:1])]
+    for count in (most >> halvings for halvings in reversed(range(5))):
+        if min(found for found, _ in cuts) <= goal:
+            break
+        cuts += [(error(factor[:count]), factor[:count]) for factor in factors]
+    cuts.sort(key=lambda cut: cut[0])
+    return [taps for _, taps in cuts], cuts[0][0] <= goal
 
 
 def square_root_taps(length: int) -> Floats:

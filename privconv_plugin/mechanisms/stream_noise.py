@@ -5,7 +5,7 @@ r∗x + scale·z, whose sensitivity `whitening` bounds, so it is μ-Gaussian DP.
 whole endless stream, and also if later counts depend on earlier releases, because r is causal.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 
@@ -48,10 +48,13 @@ class StreamNoise:
         quietest = float(np.sqrt(power_response(taps, fft_size(len(taps) // 16)).min()))
         return cls(taps, scale, grid_for(scale * quietest), mu, restart)
 
-    def growth(self, timeline: Timeline, contribution: Contribution, windows: int) -> float:
-        """By what factor μ grows for a unit that is active in `windows` windows in a row."""
+    def growth(
+        self, timeline: Timeline, contribution: Contribution, windows: Sequence[int]
+    ) -> list[float]:
+        """By what factor μ grows for a unit that is active in so many windows in a row."""
         similarity = _whitened_autocorrelation(self.taps, timeline, self.restart)
-        return contribution.growth(similarity, timeline.step_counts(timeline.window), windows)
+        window_steps = timeline.step_counts(timeline.window)
+        return [contribution.growth(similarity, window_steps, count) for count in windows]
 
     def stretches(self, timeline: Timeline, steps: range) -> list[range]:
         """`steps`, cut wherever the noise restarts."""
