@@ -1,0 +1,139 @@
+"""An open ledger: one connection, its transactions and the lock on a stream."""
+
+import errno
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from sqlalchemy import Connection, column, inspect, select, table
+from sqlalchemy.exc import SQLAlchemyError
+
+from privconv_plugin.errors import PrivconvError, RefusalError, TransientError
+from privconv_plugin.ledger import schema
+from privconv_plugin.ledger.backends import Backend, backend_for
+from privconv_plugin.ledger.location import describe_url, resolve_url
+
+_LOCK_WAIT_SECONDS = 900
+_PERMANENT = (
+    "not a database",
+    "malformed",
+    "readonly database",
+    "authentication failed",
+    "no password supplied",
+    "does not exist",
+    "permission denied",
+)
+
+
+class Ledger:
+    """Everything goes over the connection that holds the lock, so losing one ends the other."""
+
+    def __init__(self, backend: Backend, held: ExitStack) -> None:
+        self.place = describe_url(backend.url)
+        self._backend = backend
+        self._held = held
+        self._broken = False
+        with self._explained():
+            self._connection = backend.connect()
+        held.callback(self._close)
+        self._migrate()
+
+    def _close(self) -> None:
+        with suppress(SQLAlchemyError):
+            self._connection.close()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (SQLAlchemyError, OSError) as error:
+            self._broken = True
+            raise self._explain(error) from None
+
+    def _explain(self, error: Exception) -> PrivconvError:
+        # Later lines of a database's message can quote a row, and so a seed.
+        reason = str(getattr(error, "orig", None) or error).partition("\n")[0].rstrip(".")
+        cause = f"The ledger {self.place} cannot be used: {reason}."
+        if isinstance(error, OSError):
+            permanent = error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EIO)
+        else:
+            permanent = any(symptom in reason.lower() for symptom in _PERMANENT)
+        if permanent:
+            return RefusalError(cause, "Check --ledger or PRIVCONV_LEDGER, and its permissions.")
+        return TransientError(
+            cause, "Check that it is reachable and has space, then run again: that is safe."
+        )
+
+    @contextmanager
+    def reading(self) -> Iterator[Connection]:
+        if self._connection.in_transaction():
+            yield self._connection
+            return
+        if self._broken:
+            # SQLAlchemy would reconnect, without the lock.
+            raise TransientError(f"The connection to the ledger {self.place} failed.", "Run again.")
+        with self._explained(), self._connection.begin():
+            yield self._connection
+
+    @contextmanager
+    def writing(self) -> Iterator[Connection]:
+        """One transaction, alone among writers. Nested in another, it joins that one."""
+        nested = self._connection.in_transaction()
+        with self.reading() as connection:
+            if not nested:
+                self._backend.begin_writing(connection)
+            yield connection
+
+    def lock(self, stream: str) -> None:
+        """Be the only process that works on `stream` until the ledger is closed."""
+        deadline = time.monotonic() + _LOCK_WAIT_SECONDS
+        while True:
+            with self.reading() as connection:
+                if self._backend.try_lock(connection, stream, self._held):
+                    return
+            if time.monotonic() > deadline:
+                raise TransientError(
+                    f"Another process has been working on the stream {stream} for 15 minutes.",
+                    "Let it finish, or stop it, and run again.",
+                )
+            time.sleep(0.1)
+
+    def _format(self) -> str | None:
+        with self.reading() as connection:
+            if not inspect(connection).has_table(schema.VERSION_TABLE):
+                return None
+            versions = table(schema.VERSION_TABLE, column("version_num"))
+            return connection.scalar(select(versions.c.version_num))
+
+    def _migrate(self) -> None:
+        found = self._format()
+        if found == schema.FORMAT:
+            return
+        if found is not None and not (found.isdigit() and int(found) < int(schema.FORMAT)):
+            raise RefusalError(
+                f"The ledger {self.place} has format {found}, and this privconv knows formats up "
+                f"to {schema.FORMAT}.",
+                "Upgrade privconv.",
+            )
+        from alembic import command
+        from alembic.config import Config
+
+        config = Config()
+        migrations = str(Path(__file__).with_name("migrations"))
+        config.set_main_option("script_location", migrations.replace("%", "%%"))
+        with self.writing() as connection:
+            config.attributes["connection"] = connection
+            command.upgrade(config, schema.FORMAT)
+
+
+@contextmanager
+def open_ledger(url: str | None = None) -> Iterator[Ledger]:
+    """Open the ledger, creating or migrating it as needed."""
+    with ExitStack() as held:
+        yield Ledger(backend_for(resolve_url(url)), held)
+
+
+def ledger_exists(url: str | None = None) -> bool:
+    """False if opening it would create a file."""
+    return backend_for(resolve_url(url)).exists()

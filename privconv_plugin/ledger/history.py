@@ -1,0 +1,87 @@
+"""Reading one stream's part of the ledger."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+from sqlalchemy import ColumnElement, Row, Table, select
+
+from privconv_plugin.arrays import Ints
+from privconv_plugin.ledger import schema
+from privconv_plugin.ledger.database import Ledger
+from privconv_plugin.ledger.encoding import damaged, decode_noise, decode_ticks
+from privconv_plugin.ledger.records import Epoch, Member, StreamState
+from privconv_plugin.mechanisms.design import Design
+from privconv_plugin.privacy.randomness import Seed
+
+
+class History:
+    def __init__(self, ledger: Ledger, name: str) -> None:
+        self.ledger = ledger
+        self.name = name
+        self._designs: dict[int, Design] = {}
+
+    def owns(self, table: Table) -> ColumnElement[bool]:
+        """The condition for this stream's rows."""
+        stream_id = select(schema.streams.c.id).where(schema.streams.c.name == self.name)
+        return table.c.stream_id == stream_id.scalar_subquery()
+
+    def _rows(self, table: Table, *conditions: ColumnElement[bool]) -> Sequence[Row[Any]]:
+        query = select(table).where(self.owns(table), *conditions).order_by(*table.primary_key)
+        with self.ledger.reading() as connection:
+            return connection.execute(query).all()
+
+    def state(self) -> StreamState:
+        columns = [schema.streams.c[field.name] for field in fields(StreamState)]
+        with self.ledger.reading() as connection:
+            row = connection.execute(select(*columns).where(schema.streams.c.name == self.name))
+            return StreamState(*(row.first() or ()))
+
+    def epochs(self) -> list[Epoch]:
+        return [
+            Epoch(row.epoch, range(row.first_window, row.end_window), row.settings)
+            for row in self._rows(schema.epochs)
+        ]
+
+    def design(self, epoch: Epoch) -> Design:
+        if epoch.number not in self._designs:
+            rows = self._rows(schema.channels, schema.channels.c.epoch == epoch.number)
+            design = {row.channel: decode_noise(row.noise, row.shape) for row in rows}
+            self._designs[epoch.number] = design
+        return self._designs[epoch.number]
+
+    def members(self, since: int = 0) -> list[Member]:
+        """The groups that had not left before the window `since`, by row."""
+        end = schema.groups.c.end_window
+        return [
+            Member(row.group_row, row.tags, row.first_window, row.end_window)
+            for row in self._rows(schema.groups, end.is_(None) | (end > since))
+        ]
+
+    def seeds(self, windows: range) -> dict[int, Seed]:
+        number = schema.seeds.c.window_number
+        rows = self._rows(schema.seeds, number >= windows.start, number < windows.stop)
+        if len(rows) != len(windows):
+            raise damaged("A seed that the next window needs is missing")
+        return {row.window_number: Seed(row.seed) for row in rows}
+
+    def ticks(self, channel: str, block: int, windows: range) -> dict[int, Ints]:
+        """A block's noisy values by window. Rows after its last member's are left off."""
+        table = schema.releases
+        rows = self._rows(
+            table,
+            table.c.channel == channel,
+            table.c.block == block,
+            table.c.window_number >= windows.start,
+            table.c.window_number < windows.stop,
+        )
+        if len(rows) != len(windows):
+            raise damaged("A release is missing")
+        return {row.window_number: decode_ticks(row.ticks) for row in rows}
+
+    def is_known(self) -> bool:
+        return self.state().meaning is not None
+
+    def datasets(self) -> set[str]:
+        """Where the stream has read its events."""
+        return {row.dataset for row in self._rows(schema.claims)}

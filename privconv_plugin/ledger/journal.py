@@ -1,0 +1,144 @@
+"""Writing one stream's part of the ledger."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+
+from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
+
+from privconv_plugin.errors import TransientError
+from privconv_plugin.ledger import schema
+from privconv_plugin.ledger.claims import add_claim
+from privconv_plugin.ledger.encoding import encode_noise
+from privconv_plugin.ledger.history import History
+from privconv_plugin.ledger.records import Claim, Epoch, Json, Member
+from privconv_plugin.mechanisms.design import Design
+from privconv_plugin.privacy.budget import Budget
+from privconv_plugin.privacy.randomness import Seed
+
+
+@dataclass(frozen=True)
+class Entry:
+    """The release of consecutive windows, which is committed whole or not at all."""
+
+    windows: range
+    epoch: Epoch
+    """With these windows as its last."""
+    design: Design
+    claim: Claim
+    joining: Sequence[Member]
+    leaving: Sequence[Member]
+    blocks: Mapping[tuple[str, int, int], bytes] = field(repr=False)
+    """Encoded noisy values by channel, block and window."""
+    seeds: Mapping[int, Seed]
+    """Every seed that later windows need. Older ones are erased."""
+
+
+class Journal(History):
+    def update(self, **state: object) -> None:
+        """Set fields of the stream's state."""
+        with self.ledger.writing() as connection:
+            stream = schema.streams.c.name == self.name
+            connection.execute(update(schema.streams).where(stream).values(**state))
+
+    def declare_cap(self, cap: Budget | None) -> None:
+        self.update(cap=cap and asdict(cap))
+
+    def free_row(self) -> int:
+        query = select(func.max(schema.groups.c.group_row)).where(self.owns(schema.groups))
+        with self.ledger.reading() as connection:
+            last = connection.scalar(query)
+        return 0 if last is None else int(last) + 1
+
+    def _advance(self, connection: Connection, windows: range, meaning: Json) -> int:
+        """Move past `windows` if they are next, and return the stream's id.
+
+        This, not the stream's lock, is what keeps a window from being released twice.
+        """
+        streams = schema.streams
+        if not self.is_known():
+            fresh = {"next_window": 0, "next_unpublished": 0, "publishing": False}
+            connection.execute(insert(streams).values(name=self.name, meaning=meaning, **fresh))
+        is_next = (streams.c.name == self.name) & (streams.c.next_window == windows.start)
+        moved = connection.execute(update(streams).where(is_next).values(next_window=windows.stop))
+        if moved.rowcount != 1:
+            raise TransientError(
+                f"Another process moved the stream {self.name} on first. This one's noise was "
+                "thrown away.",
+                "Run again.",
+            )
+        found = connection.execute(select(streams.c.id).where(streams.c.name == self.name))
+        return int(found.scalar_one())
+
+    def commit(self, entry: Entry, meaning: Json) -> None:
+        with self.ledger.writing() as connection:
+            stream_id = self._advance(connection, entry.windows, meaning)
+            self._store_epoch(connection, stream_id, entry)
+            self._store_members(connection, stream_id, entry)
+            self._store_seeds(connection, stream_id, entry.seeds, entry.windows)
+            add_claim(self.ledger, stream_id, entry.claim)
+            if entry.blocks:
+                connection.execute(
+                    insert(schema.releases).values(stream_id=stream_id),
+                    [
+                        {
+                            "channel": channel,
+                            "block": block,
+                            "window_number": window,
+                            "ticks": ticks,
+                        }
+                        for (channel, block, window), ticks in entry.blocks.items()
+                    ],
+                )
+
+    def skip(self, windows: range, meaning: Json, claim: Claim | None = None) -> None:
+        """Give `windows` up for good. With a `claim`, count them as spent by a lost ledger."""
+        with self.ledger.writing() as connection:
+            stream_id = self._advance(connection, windows, meaning)
+            self._store_seeds(connection, stream_id, {}, windows)
+            if claim:
+                add_claim(self.ledger, stream_id, claim)
+
+    def _store_epoch(self, connection: Connection, stream_id: int, entry: Entry) -> None:
+        epochs, epoch = schema.epochs, entry.epoch
+        if epoch.windows.start < entry.windows.start:
+            row = (epochs.c.stream_id == stream_id) & (epochs.c.epoch == epoch.number)
+            connection.execute(update(epochs).where(row).values(end_window=epoch.windows.stop))
+            return
+        key = {"stream_id": stream_id, "epoch": epoch.number}
+        span = {"first_window": epoch.windows.start, "end_window": epoch.windows.stop}
+        connection.execute(insert(epochs).values(settings=epoch.settings, **key, **span))
+        for channel, channel_noise in entry.design.items():
+            noise, shape = encode_noise(channel_noise)
+            values = {"channel": channel, "noise": noise, "shape": shape}
+            connection.execute(insert(schema.channels).values(**key, **values))
+
+    def _store_members(self, connection: Connection, stream_id: int, entry: Entry) -> None:
+        groups = schema.groups
+        if entry.leaving:
+            row = (groups.c.stream_id == stream_id) & (groups.c.group_row == bindparam("leaving"))
+            connection.execute(
+                update(groups).where(row).values(end_window=entry.windows.start),
+                [{"leaving": member.row} for member in entry.leaving],
+            )
+        if entry.joining:
+            connection.execute(
+                insert(groups).values(stream_id=stream_id),
+                [
+                    {"group_row": new.row, "tags": new.tags, "first_window": new.first_window}
+                    for new in entry.joining
+                ],
+            )
+
+    def _store_seeds(
+        self, connection: Connection, stream_id: int, needed: Mapping[int, Seed], windows: range
+    ) -> None:
+        seeds = schema.seeds
+        spent = seeds.c.window_number < min(needed, default=windows.stop)
+        connection.execute(delete(seeds).where(seeds.c.stream_id == stream_id, spent))
+        new = [
+            {"window_number": window, "seed": seed.secret}
+            for window, seed in needed.items()
+            if window in windows
+        ]
+        if new:
+            connection.execute(insert(seeds).values(stream_id=stream_id), new)

@@ -1,0 +1,104 @@
+"""The tables of the current format. A change here needs a migration beside the others."""
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+)
+
+FORMAT = "1"
+VERSION_TABLE = "privconv_format"
+BLOCK_ROWS = 256
+"""Groups are stored in blocks of this many rows: row n is in block n // BLOCK_ROWS."""
+
+metadata = MetaData()
+
+
+def _stream_key() -> Column[int]:
+    return Column("stream_id", Integer, ForeignKey("privconv_streams.id"), primary_key=True)
+
+
+streams = Table(
+    "privconv_streams",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("name", Text, nullable=False, unique=True),
+    Column("meaning", JSON, nullable=False),
+    Column("checked_names", JSON),
+    Column("cap", JSON),
+    Column("next_window", BigInteger, nullable=False),
+    Column("next_unpublished", BigInteger, nullable=False),
+    Column("publishing", Boolean, nullable=False),
+    Column("rewrite_from", BigInteger),
+)
+
+epochs = Table(
+    "privconv_epochs",
+    metadata,
+    _stream_key(),
+    Column("epoch", Integer, primary_key=True),
+    Column("first_window", BigInteger, nullable=False),
+    Column("end_window", BigInteger, nullable=False),
+    Column("settings", JSON, nullable=False),
+)
+
+channels = Table(
+    "privconv_channels",
+    metadata,
+    _stream_key(),
+    Column("epoch", Integer, primary_key=True),
+    Column("channel", Text, primary_key=True),
+    Column("noise", JSON, nullable=False),
+    Column("shape", LargeBinary, nullable=False),
+)
+
+groups = Table(
+    "privconv_groups",
+    metadata,
+    _stream_key(),
+    Column("group_row", Integer, primary_key=True),
+    Column("tags", JSON, nullable=False),
+    Column("first_window", BigInteger, nullable=False),
+    Column("end_window", BigInteger),
+)
+
+releases = Table(
+    "privconv_releases",
+    metadata,
+    _stream_key(),
+    Column("channel", Text, primary_key=True),
+    Column("block", Integer, primary_key=True),
+    Column("window_number", BigInteger, primary_key=True),
+    Column("ticks", LargeBinary, nullable=False),
+)
+
+seeds = Table(
+    "privconv_seeds",
+    metadata,
+    _stream_key(),
+    Column("window_number", BigInteger, primary_key=True),
+    Column("seed", LargeBinary, nullable=False),
+)
+
+claims = Table(
+    "privconv_claims",
+    metadata,
+    _stream_key(),
+    Column("start_time", BigInteger, primary_key=True),
+    Column("end_time", BigInteger, nullable=False),
+    Column("dataset", Text, nullable=False, index=True),
+    Column("scope", JSON, nullable=False),
+    Column("person", Text),
+    Column("window_grid", Text, nullable=False),
+    Column("mu", Double, nullable=False),
+    Column("delta", Double, nullable=False),
+    Column("noise", Text, nullable=False),
+)
