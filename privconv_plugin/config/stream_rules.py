@@ -71,6 +71,11 @@ def _check_noise(stream: "StreamConfig") -> Problems:
 def _check_discovery(stream: "StreamConfig") -> Problems:
     if stream.given("discovery") and not stream.source.discovers:
         yield ("discovery",), "No tag in `group_by` is `discover`. Make one so, or remove this."
+    elif stream.discovery.given("max_groups") and not stream.protect.person:
+        yield (
+            ("discovery", "max_groups"),
+            "This bounds a person. Add `protect.person` or remove it.",
+        )
 
 
 def _check_person(stream: "StreamConfig") -> Problems:

@@ -1,0 +1,13 @@
+"""How much of a catch-up is done at once."""
+
+from privconv_plugin.pipeline.terms import most_steps
+from privconv_plugin.timeline import Timeline
+
+_VALUES = 400_000
+_WINDOWS = 1_000
+
+
+def next_batch(windows: range, timeline: Timeline, groups: int) -> range:
+    """The first of `windows`: at least one, and few enough to keep memory bounded."""
+    fitting = _VALUES // (max(groups, 1) * most_steps(timeline))
+    return windows[: min(max(fitting, 1), _WINDOWS)]

@@ -1,0 +1,67 @@
+"""Everything that a run would verify, without reading an event or spending anything."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Literal
+
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.errors import PrivconvError
+from privconv_plugin.ledger.database import open_ledger
+from privconv_plugin.ledger.history import History
+from privconv_plugin.ledger.records import StreamState
+from privconv_plugin.pipeline import guards
+from privconv_plugin.stores.base import ConnectionLookup
+from privconv_plugin.stores.opening import open_sink, open_source
+
+
+@dataclass(frozen=True)
+class Finding:
+    part: str
+    result: Literal["ok", "warning", "failed"]
+    message: str
+    exit_code: int = 0
+
+
+def check_stream(
+    config: StreamConfig, ledger_url: str | None = None, connections: ConnectionLookup | None = None
+) -> list[Finding]:
+    """A part that fails does not keep the others from being checked."""
+    findings: list[Finding] = []
+    now = datetime.now(UTC)
+
+    @contextmanager
+    def checking(part: str) -> Iterator[None]:
+        try:
+            yield
+        except PrivconvError as error:
+            findings.append(Finding(part, "failed", str(error), error.exit_code))
+
+    def passed(part: str, message: str, warnings: tuple[str, ...] = ()) -> None:
+        findings.append(Finding(part, "ok", message))
+        findings.extend(Finding(part, "warning", warning) for warning in warnings)
+
+    passed("config", ", ".join(spec.name for spec in config.filters), guards.cautions(config))
+    history, state = None, StreamState()
+    with ExitStack() as held:
+        with checking("ledger"):
+            ledger = held.enter_context(open_ledger(ledger_url))
+            history = History(ledger, config.name)
+            state = history.state()
+            guards.require_same_meaning(config, state)
+            due = range(state.next_window, config.windows_due(now))
+            guards.require_budget(config, history, due or range(due.start, due.start + 1))
+            passed("ledger", f"{ledger.place}; windows due: {len(due):,}")
+        with checking("source"), closing(open_source(config, connections)) as source:
+            facts = source.connect()
+            guards.require_within_retention(config, state, facts, now)
+            source.check_names()
+            passed("source", facts.description, facts.warnings)
+        with checking("sink"), closing(open_sink(config, connections)) as sink:
+            facts = sink.connect()
+            sink.check_writable()
+            if history:
+                guards.require_ledger_not_behind(config, history, sink)
+            passed("sink", facts.description, facts.warnings)
+    return findings

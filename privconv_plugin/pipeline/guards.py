@@ -1,0 +1,105 @@
+"""The refusals that come before anything is read."""
+
+from datetime import datetime
+
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.durations import format_duration
+from privconv_plugin.errors import RefusalError
+from privconv_plugin.ledger.claims import read_claims
+from privconv_plugin.ledger.history import History
+from privconv_plugin.ledger.records import StreamState
+from privconv_plugin.pipeline.sharing import admit
+from privconv_plugin.pipeline.terms import claim_of, database_of, meaning_of
+from privconv_plugin.stores.base import Sink, StoreFacts
+from privconv_plugin.timeline import format_time, from_nanoseconds
+
+
+def require_same_meaning(config: StreamConfig, state: StreamState) -> None:
+    if state.meaning is None:
+        return
+    wanted = meaning_of(config)
+    changed = [key for key, value in state.meaning.items() if wanted[key] != value]
+    if not changed:
+        return
+    changes = "; ".join(
+        f"{key} was {state.meaning[key]} and is now {wanted[key]}" for key in changed
+    )
+    remedy = (
+        "Change it back. To go on with the new setting, use a new name and a `start` no earlier "
+        "than the end of the last released window, which `privconv status` shows for the old config."
+    )
+    if changed == ["start"]:
+        remedy = (
+            "Change it back. Earlier windows cannot be added, because noise has been published "
+            "for the time after them; to leave out later ones, use `privconv skip`."
+        )
+    raise RefusalError(f"The stream {config.name} has already released windows: {changes}.", remedy)
+
+
+def unrecorded_until(config: StreamConfig, history: History, sink: Sink) -> datetime | None:
+    """How far the sink shows releases that the ledger has no record of, if it shows any.
+
+    A stream that the ledger does not know at all may be this one under an earlier name.
+    """
+    recorded = sink.released_until()
+    ends = [
+        from_nanoseconds(end)
+        for name, end in recorded.items()
+        if name == config.name or not History(history.ledger, name).is_known()
+    ]
+    ours = config.timeline.window_start(history.state().next_window)
+    return max((end for end in ends if end > ours), default=None)
+
+
+def require_ledger_not_behind(config: StreamConfig, history: History, sink: Sink) -> None:
+    if until := unrecorded_until(config, history, sink):
+        raise RefusalError(
+            f"The sink of {config.name} shows releases up to {format_time(until)} that the ledger "
+            f"{history.ledger.place} does not hold. Releasing them again would break the guarantee.",
+            "Point --ledger or PRIVCONV_LEDGER at the ledger that made them. If it is lost, "
+            "`privconv resume` goes on after the last published window.",
+        )
+
+
+def require_within_retention(
+    config: StreamConfig, state: StreamState, source: StoreFacts, now: datetime
+) -> None:
+    timeline = config.timeline
+    if (
+        source.retention is None
+        or timeline.window_start(state.next_window) >= now - source.retention
+    ):
+        return
+    usable = format_time(
+        timeline.window_start(timeline.windows_ended_by(now - source.retention) + 1)
+    )
+    remedy = f"The earliest usable start is {usable}: set `start` to that or later."
+    if state.meaning is not None:
+        remedy = f"Give up the lost span with `privconv skip CONFIG --until {usable}`, or later."
+    raise RefusalError(
+        f"The next window of {config.name} begins at "
+        f"{format_time(timeline.window_start(state.next_window))}, but the source keeps only "
+        f"{format_duration(source.retention)}. Expired events would be released as zeros.",
+        remedy,
+    )
+
+
+def require_budget(config: StreamConfig, history: History, windows: range) -> None:
+    """Raise if other streams have spent what these windows' events can afford."""
+    claim = claim_of(config, windows)
+    admit(claim, read_claims(history.ledger, claim.dataset, claim.start))
+
+
+def cautions(config: StreamConfig) -> tuple[str, ...]:
+    """What is allowed but probably unwise."""
+    source, sink = config.source, config.sink
+    found = []
+    same_server = (source.url, source.connection) == (sink.url, sink.connection)
+    if source.bucket and same_server and database_of(source) == database_of(sink):
+        found.append(
+            "The sink is in the same bucket as the raw events, so whoever may read the dashboards "
+            "may read those too. Give the sink a bucket of its own."
+        )
+    if config.budget.epsilon > 10:
+        found.append(f"ε = {config.budget.epsilon:g} protects very little. 1 is a usual choice.")
+    return tuple(found)

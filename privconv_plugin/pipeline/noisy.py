@@ -1,0 +1,68 @@
+"""A channel's noisy values and their covariance, read back from the ledger."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from privconv_plugin.arrays import Floats
+from privconv_plugin.ledger.history import History
+from privconv_plugin.ledger.records import Epoch
+from privconv_plugin.ledger.schema import BLOCK_ROWS
+from privconv_plugin.mechanisms.covariance import StreamCovariance, Stretch
+from privconv_plugin.mechanisms.stream_noise import StreamNoise
+from privconv_plugin.timeline import Timeline
+
+
+class NoisyChannel:
+    """The unbroken run of stream epochs that hold a channel and end at the window `stop`.
+
+    A skipped span, or a time under `mechanism: window`, breaks the run. It is followed back no
+    further than the step `oldest`.
+    """
+
+    def __init__(
+        self, history: History, timeline: Timeline, channel: str, stop: int, oldest: int
+    ) -> None:
+        self._history, self._timeline, self._channel = history, timeline, channel
+        self._epochs: list[tuple[Epoch, StreamNoise]] = []
+        begins = stop
+        for epoch in reversed(history.epochs()):
+            if epoch.windows.start >= stop:
+                continue
+            if epoch.windows.stop < begins or timeline.first_step(begins) < oldest:
+                break
+            noise = history.design(epoch).get(channel)
+            if not isinstance(noise, StreamNoise):
+                break
+            self._epochs.insert(0, (epoch, noise))
+            begins = epoch.windows.start
+        self.origin = timeline.first_step(begins)
+
+    def values(self, rows: Sequence[int], steps: range) -> Floats:
+        """Rows of one block, in rising order, from `origin` or later to the end of a window.
+
+        At least one of the rows must have begun by then; the others are zero until they begin.
+        """
+        timeline = self._timeline
+        values = np.zeros((len(rows), len(steps)))
+        first, stop = timeline.window_of(steps.start), timeline.window_of(steps.stop)
+        offsets = np.array(rows) % BLOCK_ROWS
+        for epoch, noise in self._epochs if steps else ():
+            windows = range(max(first, epoch.windows.start), min(stop, epoch.windows.stop))
+            stored = self._history.ticks(self._channel, rows[0] // BLOCK_ROWS, windows)
+            for window, ticks in stored.items():
+                left = timeline.first_step(window) - steps.start
+                present = ticks[offsets[offsets < len(ticks)], max(-left, 0) :]
+                values[: len(present), max(left, 0) : left + ticks.shape[1]] = present * noise.grid
+        return values
+
+    def covariance(self, steps: range, oldest: int) -> StreamCovariance:
+        """For a group whose series is `steps`. Noise that ended by the step `oldest` is left out."""
+        stretches = []
+        for epoch, noise in self._epochs:
+            own = self._timeline.steps_of(epoch.windows)
+            start = max(own.start, steps.start, noise.oldest_draw(self._timeline, max(oldest, 0)))
+            taps = noise.taps * noise.scale
+            pieces = noise.stretches(self._timeline, range(start, min(own.stop, steps.stop)))
+            stretches += [Stretch(piece, taps) for piece in pieces if piece]
+        return StreamCovariance(stretches)

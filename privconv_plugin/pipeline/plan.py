@@ -1,0 +1,98 @@
+"""What a stream will cost and how accurate it will be. Nothing here reads data."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.errors import InputError, PrivconvError
+from privconv_plugin.ledger.database import ledger_exists, open_ledger
+from privconv_plugin.ledger.history import History
+from privconv_plugin.mechanisms.design import Design
+from privconv_plugin.pipeline import guards, terms
+from privconv_plugin.pipeline.changes import pending_changes
+from privconv_plugin.pipeline.expected_error import ExpectedError, expected_error
+from privconv_plugin.pipeline.guarantee import describe_guarantee, describe_unit
+from privconv_plugin.pipeline.horizons import Horizon, horizons
+from privconv_plugin.pipeline.release.discovery import selection_threshold
+from privconv_plugin.privacy.accounting import Cost
+
+
+@dataclass(frozen=True)
+class Target:
+    """The ε, at the config's δ, at which a filter has a wanted standard error."""
+
+    name: str
+    stderr: float
+    epsilon: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    stream: str
+    mechanism: str
+    epsilon: float
+    delta: float
+    unit: str
+    guarantee: str
+    filters: list[ExpectedError]
+    horizons: list[Horizon]
+    selection_threshold: float | None
+    targets: list[Target]
+    changes: list[str]
+    warnings: list[str]
+
+
+def plan_stream(
+    config: StreamConfig, ledger_url: str | None = None, targets: Mapping[str, float] | None = None
+) -> Plan:
+    """With the ledger's design, if it has one for these settings, and what edits will change."""
+    design: Design | None = None
+    changes, warnings = [], list(guards.cautions(config))
+    try:
+        if ledger_exists(ledger_url):
+            with open_ledger(ledger_url) as ledger:
+                history = History(ledger, config.name)
+                state = history.state()
+                guards.require_same_meaning(config, state)
+                _, design = terms.next_epoch(config, history, state.next_window)
+                changes = pending_changes(config, history)
+                guards.require_budget(
+                    config, history, range(state.next_window, state.next_window + 1)
+                )
+    except PrivconvError as error:
+        warnings.append(f"A run would stop here. {error}")
+    design = design or terms.design_for(config)
+    errors = {spec.name: expected_error(config, spec, design) for spec in config.filters}
+    selection = terms.window_costs(config).selection
+    return Plan(
+        stream=config.name,
+        mechanism=config.mechanism,
+        epsilon=config.budget.epsilon,
+        delta=config.budget.delta,
+        unit=describe_unit(config),
+        guarantee=describe_guarantee(config),
+        filters=list(errors.values()),
+        horizons=horizons(config, design, selection),
+        selection_threshold=selection_threshold(config, selection) if selection else None,
+        targets=[_target(config, errors, *wanted) for wanted in (targets or {}).items()],
+        changes=changes,
+        warnings=warnings,
+    )
+
+
+def _target(
+    config: StreamConfig, errors: Mapping[str, ExpectedError], name: str, stderr: float
+) -> Target:
+    if name not in errors:
+        nearest = get_close_matches(name, errors, n=1, cutoff=0)[0]
+        raise InputError(f"{config.name} has no filter named {name!r}.", f"Did you mean {nearest}?")
+    # Every error is inversely proportional to μ.
+    cost = terms.window_costs(config).total
+    mu, delta = cost.mu * errors[name].stderr / stderr, config.budget.delta
+    epsilon = Cost(mu, cost.delta, cost.noise).epsilon(delta)
+    if cost.noise == "laplace":
+        epsilon = max(epsilon, mu * math.sqrt(-2 * math.log(delta - cost.delta)))
+    unit = 10.0 ** (math.floor(math.log10(max(epsilon, 1e-12))) - 2)
+    return Target(name, stderr, float(f"{math.ceil(epsilon / unit) * unit:.3g}"))

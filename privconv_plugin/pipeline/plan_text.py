@@ -1,0 +1,81 @@
+"""A plan as plain text, for a terminal or a task's log."""
+
+import textwrap
+from collections.abc import Sequence
+
+from privconv_plugin.pipeline.horizons import Horizon
+from privconv_plugin.pipeline.plan import Plan
+
+_MECHANISMS = {
+    "stream": "Filters and noise continue across windows. For self-contained daily or weekly "
+    "reports, choose `mechanism: window`.",
+    "window": "Each window is a finite series of its own: filters restart in it and nothing is "
+    "revised. That suits self-contained reports; for a continuous dashboard, `mechanism: stream` "
+    "has no seams.",
+}
+
+
+def paragraph(text: str) -> str:
+    return textwrap.fill(text, 96, break_on_hyphens=False, break_long_words=False)
+
+
+def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
+    """Columns of text, of which the first `left` are aligned left."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  "
+        + "  ".join(
+            cell.ljust(width) if position < left else cell.rjust(width)
+            for position, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    )
+
+
+def number(value: float | None) -> str:
+    if value is None:
+        return ""
+    return f"{value:,.0f}" if value >= 1000 else f"{value:#.3g}".rstrip(".")
+
+
+def describe_horizons(unit: str, horizons: Sequence[Horizon]) -> str:
+    rows = [
+        [f"one {h.span}", f"{h.windows:,}", number(h.epsilon), f"{h.delta:.3g}"] for h in horizons
+    ]
+    heading = f"The guarantee for {unit} in every window of:"
+    return f"{heading}\n{table([['', 'windows', 'ε', 'δ'], *rows])}"
+
+
+def describe_plan(plan: Plan) -> str:
+    rows = [["filter", "", "expected", "bound", "white noise"]]
+    for error in plan.filters:
+        errors = (error.stderr, error.bound_stderr, error.white_stderr)
+        rows.append([error.name, error.description, *map(number, errors)])
+        if error.newest_stderr is not None:
+            newest = (error.newest_stderr, None, error.newest_white_stderr)
+            rows.append(["", "its newest point", *map(number, newest)])
+    sections = [
+        f"Stream {plan.stream}",
+        paragraph(plan.guarantee),
+        describe_horizons(plan.unit, plan.horizons),
+        f"Standard error of each published value:\n{table(rows, left=2)}",
+        paragraph(
+            "The bound is the least error for that filter alone with the whole budget; here the "
+            "filters share it. White noise is independent noise on each count, then the filter. "
+            + _MECHANISMS[plan.mechanism]
+        ),
+    ]
+    if plan.selection_threshold is not None:
+        sections.append(
+            paragraph(
+                f"A new group has an even chance of being found in a window in which it has "
+                f"{plan.selection_threshold:,.0f} people (or events, where no person is named)."
+            )
+        )
+    sections += [
+        f"For a standard error of {target.stderr:g} on {target.name}, set epsilon: {target.epsilon:g}"
+        for target in plan.targets
+    ]
+    sections += [paragraph(f"Change: {change}") for change in plan.changes]
+    sections += [paragraph(f"Warning: {warning}") for warning in plan.warnings]
+    return "\n\n".join(sections)

@@ -1,0 +1,1 @@
+"""From the ledger to the sink. Nothing here can reach raw counts."""

@@ -1,0 +1,109 @@
+"""Publishing committed windows, in order, under the stream's lock."""
+
+from collections.abc import Callable
+from datetime import datetime
+from functools import partial
+
+import polars as pl
+
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.ledger.journal import Journal
+from privconv_plugin.ledger.records import Epoch
+from privconv_plugin.pipeline.publish.points import points_of
+from privconv_plugin.pipeline.publish.series import ReleasedSeries
+from privconv_plugin.pipeline.publish.writer import OrderedWriter
+from privconv_plugin.stores.base import ReleaseRecord, Sink
+from privconv_plugin.timeline import to_nanoseconds
+
+Progress = Callable[[int, int], None]
+"""Told how many windows are done, of how many."""
+
+
+class Publisher:
+    """A write that a dead run left in flight may reach the sink after newer ones, and undo the
+    revision of an HP trend. So the windows of an interrupted run are written by the next run and
+    once more by the run after it.
+    """
+
+    def __init__(
+        self,
+        config: StreamConfig,
+        journal: Journal,
+        sink: Sink,
+        last: int,
+        progress: Progress | None = None,
+        since: datetime | None = None,
+    ) -> None:
+        """It will be asked to publish up to the window `last`. Points before `since` are dropped."""
+        self.published = 0
+        self._config, self._journal, self._sink = config, journal, sink
+        self._last, self._progress, self._since = last, progress, since
+        self._series = ReleasedSeries(config, journal)
+        self._writer = OrderedWriter()
+        state = journal.state()
+        self._done = self._first = state.next_unpublished
+        # The last published window may lack the points that the one after it was to revise.
+        redo = max(state.next_unpublished - 1, 0) if state.publishing else None
+        starts = (state.next_unpublished, state.rewrite_from, redo)
+        self._next = min(start for start in starts if start is not None)
+        self._rewrite_from = self._next if state.publishing else None
+        self._begun = False
+
+    def publish(self, stop: int, continues: bool = False) -> None:
+        """Queue the windows before `stop`, which is as far as the stream is committed.
+
+        With `continues`, this run is about to release more windows in the same epoch.
+        """
+        if self._next >= stop:
+            return
+        if not self._begun:
+            self._journal.update(publishing=True)
+            self._begun = True
+        for epoch, windows in self._series.batches(range(self._next, stop)):
+            # The record goes first: no value may be in the sink without it.
+            self._writer.submit(partial(self._sink.record_releases, self._records(epoch, windows)))
+            more_follows = windows.stop < epoch.windows.stop or (continues and windows.stop == stop)
+            for piece in self._series.pieces(epoch, windows, more_follows):
+                points = points_of(piece, self._config.timeline)
+                if self._since and len(points):
+                    points = points.filter(pl.col("time") >= to_nanoseconds(self._since))
+                if len(points):
+                    self._writer.submit(partial(self._sink.write, points))
+            self._writer.submit(self._sink.flush, partial(self._mark_published, windows))
+        self._next = stop
+
+    def _records(self, epoch: Epoch, windows: range) -> list[ReleaseRecord]:
+        timeline, budget = self._config.timeline, epoch.settings["budget"]
+        return [
+            ReleaseRecord(
+                stream=self._config.name,
+                window=window,
+                start=to_nanoseconds(timeline.window_start(window)),
+                end=to_nanoseconds(timeline.window_start(window + 1)),
+                epsilon=budget["epsilon"],
+                delta=budget["delta"],
+                epoch=epoch.number,
+            )
+            for window in windows
+            if not self._since or timeline.window_start(window) >= self._since
+        ]
+
+    def _mark_published(self, windows: range) -> None:
+        self.published += len(range(max(windows.start, self._done), windows.stop))
+        self._done = max(self._done, windows.stop)
+        self._journal.update(next_unpublished=self._done)
+        if self._progress:
+            self._progress(self._done - self._first, self._last - self._first)
+
+    def wait(self) -> None:
+        self._writer.wait()
+
+    def finish(self) -> None:
+        self.wait()
+        if self._begun:
+            self._journal.update(
+                next_unpublished=self._next, publishing=False, rewrite_from=self._rewrite_from
+            )
+
+    def close(self) -> None:
+        self._writer.close()

@@ -1,0 +1,137 @@
+"""The filters' values and standard errors, computed from the ledger alone."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from pydantic import TypeAdapter
+
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.filters import AnyFilterSpec
+from privconv_plugin.filters.base import Filter
+from privconv_plugin.ledger.history import History
+from privconv_plugin.ledger.records import Epoch, Member
+from privconv_plugin.ledger.schema import BLOCK_ROWS
+from privconv_plugin.mechanisms.circular import CircularNoise
+from privconv_plugin.mechanisms.stream_noise import StreamNoise
+from privconv_plugin.pipeline.batches import next_batch
+from privconv_plugin.pipeline.publish.filtering import (
+    Cohort,
+    Output,
+    StreamFiltering,
+    WindowFiltering,
+    reach,
+)
+from privconv_plugin.pipeline.terms import build_filter
+
+_VALUES_IN_MEMORY = 1 << 23
+_SPEC: TypeAdapter[AnyFilterSpec] = TypeAdapter(AnyFilterSpec)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The outputs, by filter name, of some groups with the same tag keys."""
+
+    members: Sequence[Member]
+    outputs: dict[str, Output]
+
+
+class ReleasedSeries:
+    """The config's filters over a stream's released windows.
+
+    A window keeps the settings that a filter had when it was released. A filter that is newer than
+    the window is applied as the config has it, if the release has its channel.
+    """
+
+    def __init__(self, config: StreamConfig, history: History) -> None:
+        self._config, self._history, self._timeline = config, history, config.timeline
+        self._filters: dict[int, dict[str, Filter]] = {}
+
+    def batches(self, windows: range) -> Iterator[tuple[Epoch, range]]:
+        """The released ones among `windows`, in runs of bounded size that stay within an epoch."""
+        groups = len(self._history.members(windows.start))
+        for epoch in self._history.epochs():
+            left = range(
+                max(windows.start, epoch.windows.start), min(windows.stop, epoch.windows.stop)
+            )
+            while left:
+                batch = next_batch(left, self._timeline, groups)
+                yield epoch, batch
+                left = left[len(batch) :]
+
+    def filters(self, epoch: Epoch) -> dict[str, Filter]:
+        if epoch.number not in self._filters:
+            stored = {spec["name"]: spec for spec in epoch.settings["filters"]}
+            filters = self._filters[epoch.number] = {}
+            for spec in self._config.filters:
+                own = _SPEC.validate_python(stored[spec.name]) if spec.name in stored else spec
+                try:
+                    built = build_filter(own, self._timeline, epoch.is_stream)
+                except ValueError:
+                    continue  # Newer than the epoch, and too long for its self-contained windows.
+                if built.channel in self._history.design(epoch):
+                    filters[spec.name] = built
+        return self._filters[epoch.number]
+
+    def pieces(
+        self,
+        epoch: Epoch,
+        windows: range,
+        more_follows: bool = False,
+        wanted: Callable[[Member], bool] | None = None,
+    ) -> Iterator[Piece]:
+        """What one of `batches` publishes, for the `wanted` groups.
+
+        With `more_follows`, the points that the epoch's next window would revise are left out.
+        """
+        filters = self.filters(epoch)
+        steps = self._timeline.steps_of(windows)
+        rows_at_once = max(1, _VALUES_IN_MEMORY // (reach(filters) + len(steps)))
+        long_ago = self._long_ago(windows, steps.start - reach(filters))
+        cohorts = defaultdict(list)
+        for member in filter(wanted, self._history.members(windows.start)):
+            if own := member.among(windows):
+                origin = max(self._timeline.first_step(member.first_window), long_ago)
+                ends = not more_follows or own.stop == member.end_window
+                cohorts[Cohort(own, origin, tuple(member.tags), ends)].append(member)
+        for cohort, members in cohorts.items():
+            filterings = list(self._filterings(epoch, cohort))
+            for chunk in _chunks(members, rows_at_once):
+                outputs: dict[str, Output] = {}
+                for filtering in filterings:
+                    outputs |= filtering.outputs([member.row for member in chunk])
+                yield Piece(chunk, {name: outputs[name] for name in filters if outputs[name].steps})
+
+    def _long_ago(self, windows: range, oldest: int) -> int:
+        """A step so early that a group which began by then has steady error bars from `oldest`."""
+        first = self._timeline.window_of(oldest)
+        lengths = [
+            len(noise.taps)
+            for epoch in self._history.epochs()
+            if epoch.windows.stop > first and epoch.windows.start < windows.stop
+            for noise in self._history.design(epoch).values()
+            if isinstance(noise, StreamNoise)
+        ]
+        return oldest - max(lengths, default=0)
+
+    def _filterings(
+        self, epoch: Epoch, cohort: Cohort
+    ) -> Iterator[StreamFiltering | WindowFiltering]:
+        filters = self.filters(epoch)
+        for channel, noise in self._history.design(epoch).items():
+            own = {name: filter_ for name, filter_ in filters.items() if filter_.channel == channel}
+            if own and isinstance(noise, StreamNoise):
+                yield StreamFiltering(self._history, self._timeline, channel, own, cohort)
+            elif own and isinstance(noise, CircularNoise):
+                yield WindowFiltering(self._history, self._timeline, channel, own, cohort, noise)
+
+
+def _chunks(members: Sequence[Member], size: int) -> Iterator[list[Member]]:
+    """Runs of at most `size` members from one block."""
+    chunk: list[Member] = []
+    for member in members:
+        if chunk and (len(chunk) == size or member.row // BLOCK_ROWS != chunk[0].row // BLOCK_ROWS):
+            yield chunk
+            chunk = []
+        chunk.append(member)
+    yield chunk

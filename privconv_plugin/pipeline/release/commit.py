@@ -1,0 +1,93 @@
+"""Releasing due windows in order: read, add noise, commit."""
+
+from collections.abc import Generator
+from concurrent.futures import Future, ThreadPoolExecutor
+
+from privconv_plugin.config.stream import Group, StreamConfig
+from privconv_plugin.ledger.journal import Entry, Journal
+from privconv_plugin.ledger.records import Epoch, Member
+from privconv_plugin.mechanisms.design import Design
+from privconv_plugin.mechanisms.release import Release, oldest_seed
+from privconv_plugin.pipeline import terms
+from privconv_plugin.pipeline.batches import next_batch
+from privconv_plugin.pipeline.guards import require_budget
+from privconv_plugin.pipeline.membership import Membership, membership
+from privconv_plugin.pipeline.release.noising import noisy_blocks
+from privconv_plugin.pipeline.release.tally import RawCounts, read_counts
+from privconv_plugin.privacy.randomness import Seed
+from privconv_plugin.stores.base import Source
+
+_DISCOVERY_WINDOWS = 24
+
+
+def release_windows(
+    config: StreamConfig, journal: Journal, source: Source, due: range
+) -> Generator[range, None, None]:
+    """Release `due` in batches, and yield each once it is committed."""
+    selection = terms.window_costs(config).selection
+    members = membership(config, journal.members(due.start))
+
+    with ThreadPoolExecutor(max_workers=1) as reader:
+
+        def read(start: int, known: list[Group]) -> tuple[range, Future[RawCounts]]:
+            windows = next_batch(range(start, due.stop), config.timeline, len(known))
+            if selection:
+                # Any window may add a great many groups.
+                windows = windows[:_DISCOVERY_WINDOWS]
+            return windows, reader.submit(read_counts, config, source, windows, known, selection)
+
+        windows, reading = read(due.start, members.groups)
+        epoch, design = terms.next_epoch(config, journal, due.start)
+        while True:
+            counts, batch = reading.result(), windows
+            if batch.stop < due.stop:
+                windows, reading = read(batch.stop, counts.groups)
+            epoch = Epoch(epoch.number, range(epoch.windows.start, batch.stop), epoch.settings)
+            joining = _commit(config, journal, epoch, design, batch, members, counts)
+            members = Membership([*members.staying, *joining], [], counts.groups)
+            del counts
+            yield batch
+            if batch.stop == due.stop:
+                return
+
+
+def _commit(
+    config: StreamConfig,
+    journal: Journal,
+    epoch: Epoch,
+    design: Design,
+    windows: range,
+    members: Membership,
+    counts: RawCounts,
+) -> list[Member]:
+    """Returns the groups that joined."""
+    timeline, known = config.timeline, len(members.staying)
+    newcomers = zip(counts.groups[known:], counts.first_windows[known:], strict=True)
+    joining = [
+        Member(row, dict(zip(config.tags, group, strict=True)), first_window)
+        for row, (group, first_window) in enumerate(newcomers, journal.free_row())
+    ]
+
+    def seeds_reaching(window: int) -> range:
+        return range(max(oldest_seed(design, timeline, window), epoch.windows.start), window)
+
+    seeds = journal.seeds(seeds_reaching(windows.start))
+    seeds |= {window: Seed.fresh() for window in windows}
+    release = Release(design, timeline, timeline.first_step(epoch.windows.start), windows, seeds)
+    entry = Entry(
+        windows=windows,
+        epoch=epoch,
+        design=design,
+        claim=terms.claim_of(config, windows),
+        joining=joining,
+        leaving=members.leaving,
+        blocks=noisy_blocks(release, journal, [*members.staying, *joining], counts.values),
+        seeds={window: seeds[window] for window in seeds_reaching(windows.stop)},
+    )
+    with journal.ledger.writing():
+        # Checked again here, where no other stream can commit in between.
+        require_budget(config, journal, windows)
+        journal.commit(entry, terms.meaning_of(config))
+        journal.declare_cap(terms.cap_of(config))
+        journal.update(checked_names=terms.names_of(config))
+    return joining

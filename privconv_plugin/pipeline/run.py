@@ -1,0 +1,75 @@
+"""The main job, which the command line and Airflow share."""
+
+from contextlib import closing
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.pipeline import guards, terms
+from privconv_plugin.pipeline.opened import OpenStream, open_stream
+from privconv_plugin.pipeline.publish.publisher import Progress, Publisher
+from privconv_plugin.pipeline.release.commit import release_windows
+from privconv_plugin.stores.base import ConnectionLookup
+from privconv_plugin.stores.opening import open_source
+
+
+@dataclass(frozen=True)
+class RunResult:
+    released: int
+    published: int
+    released_until: datetime | None
+    """The end of the stream's latest window, from this run or an earlier one."""
+    warnings: tuple[str, ...] = ()
+
+
+def run_stream(
+    config: StreamConfig,
+    *,
+    ledger_url: str | None = None,
+    until: datetime | None = None,
+    connections: ConnectionLookup | None = None,
+    progress: Progress | None = None,
+) -> RunResult:
+    """Release and publish every due window that ends by `until`. Running it again is safe."""
+    with open_stream(config, ledger_url, connections) as stream:
+        journal = stream.journal
+        guards.require_ledger_not_behind(config, journal, stream.sink)
+        journal.declare_cap(terms.cap_of(config))
+        first = journal.state().next_window
+        due = range(first, max(first, config.windows_due(datetime.now(UTC), until)))
+        warnings: tuple[str, ...] = ()
+        with closing(Publisher(config, journal, stream.sink, due.stop, progress)) as publisher:
+            # What is already spent is published first, whatever state the source is in.
+            publisher.publish(first)
+            publisher.wait()
+            if due:
+                warnings = _release(config, stream, publisher, due, connections)
+            publisher.finish()
+    return RunResult(
+        released=len(due),
+        published=publisher.published,
+        released_until=config.timeline.window_start(due.stop) if due.stop else None,
+        warnings=warnings,
+    )
+
+
+def _release(
+    config: StreamConfig,
+    stream: OpenStream,
+    publisher: Publisher,
+    due: range,
+    connections: ConnectionLookup | None,
+) -> tuple[str, ...]:
+    journal, state = stream.journal, stream.journal.state()
+    guards.require_budget(config, journal, due)
+    with closing(open_source(config, connections)) as source:
+        facts = source.connect()
+        guards.require_within_retention(config, state, facts, datetime.now(UTC))
+        # Once the names have been seen, their absence means a quiet window and not a typo.
+        if state.checked_names != terms.names_of(config):
+            source.check_names()
+            stream.sink.check_writable()
+        with closing(release_windows(config, journal, source, due)) as batches:
+            for batch in batches:
+                publisher.publish(batch.stop, continues=batch.stop < due.stop)
+    return facts.warnings + stream.sink_facts.warnings + guards.cautions(config)
