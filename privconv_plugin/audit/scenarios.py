@@ -1,0 +1,91 @@
+"""Which neighbouring inputs an audit tries, and the audit itself."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from privconv_plugin.arrays import Floats
+from privconv_plugin.audit.evidence import units_apart
+from privconv_plugin.audit.experiment import Experiment, Piece
+from privconv_plugin.audit.findings import Audit, Finding
+from privconv_plugin.audit.selection import audit_private_groups, audit_threshold
+from privconv_plugin.audit.units import flooded, piled
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.filters.decayed_sum import DecayedSumSpec
+from privconv_plugin.mechanisms.design import Design
+from privconv_plugin.mechanisms.stream_noise import StreamNoise
+from privconv_plugin.pipeline.terms import design_for, window_costs
+from privconv_plugin.privacy.accounting import compose
+
+# Stream noise does not depend on where windows are cut, so long ones are shortened.
+_LONGEST_WINDOW = 128
+_STEPS_BEFORE = 16
+_STEPS_AFTER = (64, 512)
+_POINTS = 10_000_000
+_TRIALS = (2_000, 50_000)
+
+
+def audit_stream(
+    config: StreamConfig, trials: int | None = None, progress: Callable[[str], None] | None = None
+) -> Audit:
+    """Attack the real release code with made-up inputs. It reads no data and spends nothing.
+
+    Each input is released `trials` times; by default, as often as takes a few seconds.
+    """
+    costs, budget = window_costs(config), config.budget.as_budget()
+    units = units_apart(costs.series)
+    findings = []
+    for name, experiment in experiments(config, units).items():
+        if progress:
+            progress(name)
+        affordable = min(max(_POINTS // experiment.points_per_trial, _TRIALS[0]), _TRIALS[1])
+        attacks = experiment.attack(trials or affordable)
+        findings.append(Finding.from_attacks(name, attacks, units, costs.series, budget))
+    if costs.selection:
+        findings.append(audit_threshold(config, costs.selection, trials or _TRIALS[1]))
+        findings.append(audit_private_groups(config, costs.selection))
+    claimed = compose(cost for cost in (costs.series, costs.selection) if cost)
+    return Audit(config.name, budget, claimed, findings)
+
+
+def experiments(config: StreamConfig, units: float) -> dict[str, Experiment]:
+    """By the scenario's name. The inputs differ by `units` times what the tally makes of one."""
+    design, timeline = design_for(config), config.timeline
+    streams = [noise for noise in design.values() if isinstance(noise, StreamNoise)]
+    cut, stop = 1, 2
+    if streams:
+        timeline = replace(timeline, window=min(config.window, _LONGEST_WINDOW * config.step))
+        reach = 2 * max(len(noise.taps) for noise in streams)
+        cut = timeline.window_of(_STEPS_BEFORE - 1) + 1
+        last = timeline.first_step(cut) + min(max(reach, _STEPS_AFTER[0]), _STEPS_AFTER[1]) - 1
+        stop = timeline.window_of(last) + 1
+    edge, window_steps = timeline.first_step(cut), timeline.first_step(1)
+
+    def epochs(first: Design, second: Design) -> tuple[Piece, ...]:
+        return Piece(first, range(cut)), Piece(second, range(cut, stop))
+
+    one_epoch = (Piece(design, range(stop)),) if streams else epochs(design, design)
+    other = design_for(_with_another_filter(config))
+
+    def at(step: int, change: Floats, pieces: tuple[Piece, ...] = one_epoch) -> Experiment:
+        return Experiment(timeline, pieces, cut, units * change, step)
+
+    change = piled(config, window_steps)
+    ending = edge - change.shape[1]
+    halfway = edge - (window_steps + change.shape[1]) // 2
+    chosen = {
+        "at the start": at(0, change),
+        "at a window's edge": at(ending, change),
+        "before an epoch change": at(ending, change, epochs(design, other)),
+        "after an epoch change": at(edge, change, epochs(other, design)),
+        "beside other groups": replace(at(halfway, change), bystanders=True),
+    }
+    if len(design) > 1:
+        chosen["both stages of volatility"] = at(halfway, change)
+    if config.protect.person:
+        chosen["a person in every group"] = at(0, flooded(config, window_steps))
+    return chosen
+
+
+def _with_another_filter(config: StreamConfig) -> StreamConfig:
+    extra = DecayedSumSpec(name="audit", type="decayed_sum", decay="exponential", factor=0.5)
+    return config.model_copy(update={"filters": (*config.filters, extra)})

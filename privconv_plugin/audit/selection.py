@@ -1,0 +1,62 @@
+"""The audit of `discover`."""
+
+import math
+
+import numpy as np
+
+from privconv_plugin.audit.evidence import Attack, least_rate, units_apart
+from privconv_plugin.audit.findings import Finding
+from privconv_plugin.audit.units import MOST_GROUPS, tally
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.pipeline.release.discovery import selection_rule
+from privconv_plugin.privacy.accounting import Cost
+
+_PRIVATE_GROUPS = 5_000
+_FLOOD = 200
+_MOST_EVENTS = 2_000_000
+
+
+def audit_private_groups(config: StreamConfig, claim: Cost) -> Finding:
+    """Many units each put all that they can into a group of their own."""
+    events = _FLOOD if config.protect.person else config.contribution.per_group
+    trials = max(1, min(_PRIVATE_GROUPS, _MOST_EVENTS // events))
+    appeared = tally(config, [(unit, unit, 0, events) for unit in range(trials)], [], claim).groups
+    return Finding(
+        scenario="a group of one unit",
+        trials=trials,
+        mu_claimed=0.0,
+        mu_lower=0.0,
+        epsilon_implied=0.0,
+        epsilon_lower=0.0,
+        delta_claimed=claim.delta,
+        delta_lower=least_rate(len(appeared), trials),
+    )
+
+
+def audit_threshold(config: StreamConfig, claim: Cost, trials: int) -> Finding:
+    """Groups whose votes lie either side of the threshold, with the unit and without it."""
+    rule, units = selection_rule(config, claim), units_apart(claim)
+    groups, each = _votes_of_one_unit(config)
+    # An odd number of groups has a majority.
+    groups -= 1 - groups % 2
+    middle = max(rule.threshold, 1 + units * each / 2)
+
+    def fired(sign: int) -> int:
+        votes = np.full(trials * groups, middle + sign * units * each / 2)
+        chosen = np.bincount(rule.choose(votes, len(votes)) // groups, minlength=trials)
+        return int((chosen > groups / 2).sum())
+
+    attacks = [Attack(fired(+1), fired(-1), trials)]
+    budget = config.budget.as_budget()
+    return Finding.from_attacks("groups at the threshold", attacks, units, claim, budget)
+
+
+def _votes_of_one_unit(config: StreamConfig) -> tuple[int, int]:
+    """How many groups it votes for, and how often for each."""
+    bounds = config.contribution
+    if not config.protect.person:
+        return min(bounds.events // bounds.per_group, MOST_GROUPS), bounds.per_group
+    # With next to no noise, a group that has one other voter passes just if this person votes too.
+    cells = [(person, group, 0, 1) for group in range(MOST_GROUPS) for person in (-1, group)]
+    sharp = Cost(mu=1e3 * math.sqrt(config.discovery.max_groups), delta=1e-15)
+    return max(1, len(tally(config, cells, [], sharp).groups)), 1
