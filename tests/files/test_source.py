@@ -349,6 +349,10 @@ def test_scope_and_counting_in_an_export(opened):
     }
 
 
+def test_a_later_export_may_lack_the_field_or_a_tag(opened):
+    assert totals(opened(EXPORT, field="refunds", where={"region": ["north"]})) == {}
+
+
 PERSON = {"protect": {"person": "user_id", "max_events": 2}}
 
 

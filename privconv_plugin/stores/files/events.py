@@ -23,10 +23,14 @@ _SERIES_KEYS = {
 
 
 class EventFile:
-    """The file as the config describes it. Making one reads the header and checks the names."""
+    """The file as the config describes it. Making one reads the header and checks its columns.
 
-    def __init__(self, path: Path, config: StreamConfig) -> None:
-        self._path, self._config = path, config
+    An export names a field or a tag only where it has rows. Its absence is a typo with
+    `check_names`, and otherwise a quiet time.
+    """
+
+    def __init__(self, path: Path, config: StreamConfig, check_names: bool = False) -> None:
+        self._path, self._config, self._check_names = path, config, check_names
         source = self._source = config.source
         self._person = config.protect.person
         self._tags = list(dict.fromkeys([*config.tags, *source.where]))
@@ -107,14 +111,11 @@ class EventFile:
         """The cells of the rows in scope."""
         needed = list(filter(None, [self._time, self._value]))
         series_keys = list(_SERIES_KEYS) if self._long else []
-        unseen = dict.fromkeys(self._labels)
+        seen: set[str] = set()
         fields: set[str] = set()
         series: dict[str, set[str]] = {key: set() for key in series_keys}
-        any_rows = False
         for rows in table.chunks([*needed, *self._labels, *series_keys]):
-            any_rows = True
-            for name in rows.columns:
-                unseen.pop(name, None)
+            seen.update(rows.columns)
             for name in [*needed, *series_keys[:1]]:
                 if name not in rows:
                     cause = f"begins a table that has no column {name!r}."
@@ -129,9 +130,11 @@ class EventFile:
             self._require_one_series(rows, series)
             if rows.height:
                 yield rows
-        if any_rows and unseen:
-            raise table.missing(next(iter(unseen)))
-        if self._field is not None and any_rows and self._field not in fields:
+        if not self._check_names:
+            return
+        if unseen := [name for name in self._labels if name not in seen and not table.has(name)]:
+            raise table.missing(unseen[0])
+        if self._field is not None and self._field not in fields:
             cause = f"{self._path} has no field {self._field!r}."
             raise InputError(cause, suggestion(self._field, fields))
 

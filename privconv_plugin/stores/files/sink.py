@@ -26,6 +26,10 @@ _RELEASES: Schema = {
 }
 
 
+def point_schema(tags: Sequence[str], fields: Sequence[str]) -> Schema:
+    return {"time": TIME, **dict.fromkeys(tags, pl.String()), **dict.fromkeys(fields, pl.Float64())}
+
+
 class FileSink(Sink):
     def __init__(self, config: StreamConfig) -> None:
         assert config.sink.path is not None
@@ -58,7 +62,7 @@ class FileSink(Sink):
     def flush(self) -> None:
         if not self._pending.columns:
             return
-        schema: Schema = {"time": TIME, **dict.fromkeys(self._tags, pl.String())}
+        schema = point_schema(self._tags, ())
         for name in self._pending.columns:
             if name not in schema:
                 field = name.removesuffix(_STDERR)
@@ -75,11 +79,7 @@ class FileSink(Sink):
         fields = names[1 + len(tags) :]
         if not fields or names[0] != "time" or len(set(names)) < len(names):
             return None
-        return {
-            "time": TIME,
-            **dict.fromkeys(tags, pl.String()),
-            **dict.fromkeys(fields, pl.Float64()),
-        }
+        return point_schema(tags, fields)
 
     def record_releases(self, records: Sequence[ReleaseRecord]) -> None:
         if not records:

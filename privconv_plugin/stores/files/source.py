@@ -75,7 +75,7 @@ class FileSource(Source):
     def check_names(self) -> None:
         """It reads the whole file, so that a check also finds what is ambiguous in it."""
         start = to_nanoseconds(self._config.timeline.start)
-        for _ in self.read_events(start, start):
+        for _ in self._read_file(start, start, check_names=True):
             pass
 
     def read_totals(self, edges: Ints) -> pl.DataFrame:
@@ -99,11 +99,13 @@ class FileSource(Source):
         version = fingerprint(self._path)
         ahead = self._ahead
         if ahead and ahead.version == version and ahead.start <= start and end <= ahead.end:
-            yield from ahead.between(start, end)
-            return
+            return ahead.between(start, end)
+        return self._read_file(start, end)
+
+    def _read_file(self, start: int, end: int, check_names: bool = False) -> Iterator[pl.DataFrame]:
         self._ahead = None
-        ahead = _ReadAhead(start, version)
-        for events in EventFile(self._path, self._config).events():
+        ahead = _ReadAhead(start, fingerprint(self._path))
+        for events in EventFile(self._path, self._config, check_names).events():
             ahead.add(events)
             if (due := _between(events, start, end)).height:
                 yield due

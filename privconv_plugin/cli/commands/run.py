@@ -1,0 +1,51 @@
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from privconv_plugin.cli import streams
+from privconv_plugin.cli.options import AsJson, ConfigPaths, LedgerUrl
+
+if TYPE_CHECKING:
+    from privconv_plugin.config.stream import StreamConfig
+
+
+def command(
+    configs: ConfigPaths,
+    until: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Release no window that ends after this.")
+    ] = None,
+    ledger: LedgerUrl = None,
+    as_json: AsJson = False,
+) -> None:
+    """Release and publish every due window.
+
+    A window is released once, however often this runs.
+    """
+    from privconv_plugin.config.loader import parse_time
+    from privconv_plugin.pipeline.run import run_stream
+    from privconv_plugin.timeline import format_time
+
+    def run(config: "StreamConfig") -> None:
+        with streams.progress_bar(config.name) as progress:
+            result = run_stream(
+                config,
+                ledger_url=ledger,
+                until=None if until is None else parse_time(until, config.timezone),
+                connections=streams.lookup_connection,
+                progress=progress,
+            )
+        for warning in result.warnings:
+            typer.echo(f"Warning: {warning}", err=True)
+        reached = result.released_until and format_time(result.released_until)
+        if as_json:
+            counts = {"released": result.released, "published": result.published}
+            streams.print_json({"stream": config.name, **counts, "released_until": reached})
+        elif result.released or result.published:
+            typer.echo(
+                f"{config.name}: released {streams.count_windows(result.released)} and published "
+                f"{result.published:,}, up to {reached}."
+            )
+        else:
+            typer.echo(f"{config.name}: no window is due.")
+
+    streams.for_each_stream(configs, run)
