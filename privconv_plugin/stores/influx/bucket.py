@@ -10,6 +10,7 @@ from privconv_plugin.stores.base import StoreFacts, tag_columns
 from privconv_plugin.stores.influx.failures import Failures, TooLargeError, retrying
 
 NUMERIC_TYPES = frozenset({"float", "integer", "unsigned"})
+ALL_TIME = (-9 * 10**18, 9 * 10**18)
 
 _SHORTEST_RANGE = 10**9
 

@@ -47,10 +47,6 @@ class ForbiddenError(RefusalError):
     """The credentials are wrong or lack a permission."""
 
 
-class NotNumericError(RefusalError):
-    """The field holds text or booleans over the range that was to be summed."""
-
-
 @dataclass(frozen=True)
 class Failures:
     """Words the failures of one bucket on one server."""
@@ -107,10 +103,10 @@ class Failures:
             )
         if action == "write" and (refusal := self._refused_points(message)):
             return refusal
+        if re.search(r"organization .*not found", message):
+            return RefusalError(f"{server} has no such organisation.", f"Check {self.role}.org.")
         if _UNKNOWN_BUCKET.search(message):
             return self.unknown_bucket()
-        if re.search(r"unsupported .*(sum|aggregate).* (string|bool)", message):
-            return NotNumericError("The field does not hold numbers.", "Use aggregate: count.")
         if status in (404, 405):
             return RefusalError(
                 f"{self.url} does not have the InfluxDB API that was expected (HTTP {status}).",

@@ -37,4 +37,9 @@ def open_bucket(
     else:
         major, version = location.version, str(location.version)
     description = f"InfluxDB {version} at {endpoint.url}"
+    if major == 2:
+        from privconv_plugin.stores.influx.flux import FluxBucket
+
+        transport.close()
+        return FluxBucket(transport, description)
     return InfluxQLBucket(transport, major, description)

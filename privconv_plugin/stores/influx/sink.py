@@ -10,12 +10,11 @@ import polars as pl
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import RefusalError
 from privconv_plugin.stores.base import RELEASES_SUFFIX, ReleaseRecord, Sink, StoreFacts
-from privconv_plugin.stores.influx.bucket import Bucket, Selection, read_in_pieces
+from privconv_plugin.stores.influx.bucket import ALL_TIME, Bucket, Selection, read_in_pieces
 from privconv_plugin.stores.influx.failures import TooLargeError, retrying
 from privconv_plugin.stores.influx.line_protocol import batches, format_lines
 
 _ROWS_AT_ONCE = 100_000
-_ALL_TIME = (-(9 * 10**18), 9 * 10**18)
 
 
 class InfluxSink(Sink):
@@ -73,7 +72,7 @@ class InfluxSink(Sink):
                 yield pl.concat(frames).drop_nulls()
 
         ends: dict[str, int] = {}
-        for frame in read_in_pieces(read, *_ALL_TIME):
+        for frame in read_in_pieces(read, *ALL_TIME):
             for stream, end in frame.iter_rows():
                 ends[stream] = max(end, ends.get(stream, end))
             # Pieces come newest first. Older ones hold only what this stream has since passed.

@@ -15,7 +15,7 @@ from privconv_plugin.stores.base import Endpoint
 from privconv_plugin.stores.influx.failures import Action, Failures
 
 BLOCK_BYTES = 1 << 21
-LONGEST_CONNECT = 10.0
+_LONGEST_CONNECT = 10.0
 NO_REDIRECTS = urllib3.Retry(total=False, redirect=False)
 """Each request is sent once, to the configured host alone."""
 
@@ -24,7 +24,9 @@ class Transport:
     def __init__(self, location: Location, endpoint: Endpoint, failures: Failures) -> None:
         self.endpoint = endpoint
         self.failures = failures
-        self.timeout = location.timeout.total_seconds()
+        timeout = location.timeout.total_seconds()
+        self.timeouts = (min(timeout, _LONGEST_CONNECT), timeout)
+        """Seconds to connect, and to wait for each part of a reply."""
         self.tls = _tls_context(location) if endpoint.url.lower().startswith("https") else None
         self._headers: dict[str, str] = {}
         if endpoint.token:
@@ -37,7 +39,7 @@ class Transport:
         self._pool = urllib3.PoolManager(
             ssl_context=self.tls,
             retries=NO_REDIRECTS,
-            timeout=urllib3.Timeout(connect=min(self.timeout, LONGEST_CONNECT), read=self.timeout),
+            timeout=urllib3.Timeout(connect=self.timeouts[0], read=timeout),
         )
 
     def request(

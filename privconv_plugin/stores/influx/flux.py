@@ -1,0 +1,214 @@
+"""A bucket of InfluxDB 2, through Flux."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import timedelta
+from functools import cached_property
+
+import polars as pl
+
+from privconv_plugin.stores.base import LARGEST_COUNT, StoreFacts
+from privconv_plugin.stores.influx.bucket import (
+    ALL_TIME,
+    NUMERIC_TYPES,
+    Bins,
+    Bucket,
+    Selection,
+    any_of,
+)
+from privconv_plugin.stores.influx.flux_client import BucketDetails, FluxClient
+from privconv_plugin.stores.influx.flux_reply import Table
+from privconv_plugin.stores.influx.transport import Transport
+
+_TYPES = {"double": "float", "long": "integer", "unsignedLong": "unsigned"}
+_NOT_TAGS = ("_start", "_stop", "_measurement", "_field")
+_DAY_SECONDS = 86_400
+
+
+def quote(text: str) -> str:
+    escaped = text.replace("\\", "\\\\").replace('"', '\\"').replace("${", "\\${")
+    return f'"{escaped}"'
+
+
+def _array(texts: Iterable[str]) -> str:
+    return f"[{', '.join(map(quote, dict.fromkeys(texts)))}]"
+
+
+class FluxBucket(Bucket):
+    version = 2
+
+    def __init__(self, transport: Transport, description: str) -> None:
+        self.failures = transport.failures
+        self._client = FluxClient(transport)
+        self._description = description
+        self._name = quote(self.failures.bucket)
+
+    @cached_property
+    def _details(self) -> BucketDetails:
+        return self._client.find_bucket()
+
+    def facts(self) -> StoreFacts:
+        return StoreFacts(self._description, timedelta(seconds=self._details.retention) or None)
+
+    def measurements(self) -> list[str]:
+        return self._schema("tagValues", 'tag: "_measurement"')
+
+    def tag_keys(self, measurement: str) -> list[str]:
+        keys = self._schema("tagKeys", _of_measurement(measurement))
+        return [key for key in keys if key not in _NOT_TAGS]
+
+    def field_keys(self, measurement: str) -> list[str]:
+        return self._schema("tagValues", f'tag: "_field", {_of_measurement(measurement)}')
+
+    def _schema(self, function: str, arguments: str) -> list[str]:
+        tables = self.query(
+            'import "influxdata/influxdb/schema"\n'
+            f"schema.{function}(bucket: {self._name}, {arguments}, start: time(v: {ALL_TIME[0]}))"
+        )
+        columns = (table.rows.select(table.column("_value")).to_series() for table in tables)
+        return [name for column in columns for name in column.drop_nulls()]
+
+    def field_types(self, measurement: str, fields: Sequence[str]) -> dict[str, set[str]]:
+        found: dict[str, set[str]] = {}
+        for table in self.query(f"{self._read(measurement, fields, *ALL_TIME)} |> last()"):
+            kind = table.types["_value"]
+            for field in table.rows.select(table.column("_field")).to_series().unique():
+                found.setdefault(field, set()).add(_TYPES.get(kind, kind))
+            # The reply has a row for each series, and there may be millions.
+            if all(found.get(field, set()) & NUMERIC_TYPES for field in fields):
+                break
+        return found
+
+    def totals(
+        self, selection: Selection, bins: Bins, start: int, end: int
+    ) -> Iterator[pl.DataFrame]:
+        for shard in self._shards(start, end):
+            for flux in self.totals_queries(selection, bins, *shard):
+                empty = True
+                for table in self.query(flux):
+                    empty = False
+                    total = table.column("_value").cast(pl.Float64)
+                    yield table.rows.select(
+                        **_tags(table, selection), time=_time(table), total=total
+                    )
+                if not empty:
+                    break
+
+    def totals_queries(self, selection: Selection, bins: Bins, start: int, end: int) -> list[str]:
+        """The queries to try, within one shard, until one has rows. Storage runs the first."""
+        points = self._selected(selection, [selection.field], start, end)
+        aggregate = (
+            f"aggregateWindow(every: {bins.width}ns, offset: {bins.offset}ns, createEmpty: false, "
+            f'timeSrc: "_start", fn: {"count" if selection.counts_points else "sum"}) '
+            f"|> keep(columns: {_array(['_time', '_value', *selection.tags])})"
+        )
+        if selection.counts_points:
+            return [f"{points} |> {aggregate}"]
+        limit = f"{LARGEST_COUNT:.1f}"
+        usable = f"r._value >= -{limit} and r._value <= {limit}"
+        # Storage takes every comparison with an unsigned integer for false.
+        unsigned = f'types.isType(v: r._value, type: "uint") and float(v: r._value) <= {limit}'
+        return [
+            f"{points} |> filter(fn: (r) => {usable}) |> {aggregate}",
+            f'import "types"\n{points} |> filter(fn: (r) => {unsigned}) |> {aggregate}',
+        ]
+
+    def events(self, selection: Selection, start: int, end: int) -> Iterator[pl.DataFrame]:
+        person, field = selection.person, selection.field
+        person_fields = [
+            name
+            for name in (self.field_keys(selection.measurement) if person else [])
+            if name == person
+        ]
+        # Tags that share a name with a field are renamed, or the pivot would fail.
+        renamed = {name: f"_tag_{name}" for name in (field, *person_fields) if person_fields}
+        if person_fields:
+            choices = " ".join(
+                f"if column == {quote(old)} then {quote(new)} else" for old, new in renamed.items()
+            )
+            shape = (
+                f"rename(fn: (column) => {choices} column) "
+                '|> pivot(rowKey: ["_time"], columnKey: ["_field"], valueColumn: "_value") '
+                f"|> filter(fn: (r) => exists r[{quote(field)}]) "
+                '|> drop(columns: ["_start", "_stop", "_measurement"])'
+            )
+        else:
+            kept = ["_time", "_value", *selection.tags, *([person] if person else [])]
+            shape = f"keep(columns: {_array(kept)})"
+        stored = field if person_fields else "_value"
+        for shard in self._shards(start, end):
+            points = self._selected(selection, [field, *person_fields], *shard)
+            for table in self.query(f"{points} |> {shape}"):
+                value = pl.lit(None, pl.Float64)
+                if selection.counts_points:
+                    value = pl.lit(1.0)
+                elif table.types[stored] in _TYPES:
+                    value = table.column(stored).cast(pl.Float64, strict=False)
+                columns = _tags(table, selection, renamed) | {"time": _time(table), "value": value}
+                if person is not None:
+                    as_tag = table.column(renamed.get(person, person))
+                    columns["person"] = pl.coalesce(as_tag, table.column(person))
+                yield table.rows.select(**columns)
+
+    def last_values(self, selection: Selection, start: int, end: int) -> Iterator[pl.DataFrame]:
+        points = self._selected(selection, [selection.field], start, end)
+        for table in self.query(f"{points} |> last()"):
+            value = table.column("_value").cast(pl.Int64, strict=False)
+            yield table.rows.select(**_tags(table, selection), value=value)
+
+    def query(self, flux: str) -> Iterator[Table]:
+        return self._client.query(self._details.org_id, flux)
+
+    def write(self, lines: bytes) -> None:
+        self._client.write(self._details.org_id, lines)
+
+    def close(self) -> None:
+        self._client.close()
+
+    def _shards(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        """The range, cut wherever a shard may begin.
+
+        Each shard gives a field the type of its first value, and Flux silently ends a series at a
+        shard whose type differs.
+        """
+        length = math.gcd(self._details.shard_length, _DAY_SECONDS) * 10**9
+        while start < end:
+            stop = min(end, (start // length + 1) * length)
+            yield start, stop
+            start = stop
+
+    def _read(
+        self, measurement: str, fields: Sequence[str], start: int, end: int, *conditions: str
+    ) -> str:
+        wanted = [_is_one_of("_measurement", [measurement]), _is_one_of("_field", fields)]
+        return (
+            f"from(bucket: {self._name}) |> range(start: time(v: {start}), stop: time(v: {end})) "
+            f"|> filter(fn: (r) => {' and '.join([*wanted, *conditions])})"
+        )
+
+    def _selected(self, selection: Selection, fields: Sequence[str], start: int, end: int) -> str:
+        conditions = [_is_one_of(tag, values) for tag, values in selection.where.items()]
+        return self._read(selection.measurement, fields, start, end, *conditions)
+
+
+def _is_one_of(column: str, values: Sequence[str]) -> str:
+    # Unlike `contains`, a chain of comparisons is answered from the index.
+    return any_of([f"r[{quote(column)}] == {quote(value)}" for value in values], "or")
+
+
+def _of_measurement(measurement: str) -> str:
+    return f"predicate: (r) => {_is_one_of('_measurement', [measurement])}"
+
+
+def _tags(
+    table: Table, selection: Selection, renamed: dict[str, str] | None = None
+) -> dict[str, pl.Expr]:
+    return {
+        column: table.column((renamed or {}).get(tag, tag))
+        for column, tag in zip(selection.tag_columns, selection.tags, strict=True)
+    }
+
+
+def _time(table: Table) -> pl.Expr:
+    moment = table.column("_time").str.to_datetime("%Y-%m-%dT%H:%M:%S%.fZ", time_unit="ns")
+    return moment.cast(pl.Int64)
