@@ -4,6 +4,9 @@ It runs at every start and keeps what exists. Each folder of STACK_DIR is a volu
 services that need it can see.
 """
 
+# influxdb-client is only partly annotated.
+# mypy: allow-untyped-calls
+
 import json
 import os
 import subprocess
@@ -12,7 +15,10 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import yaml
-from influxdb_client import Authorization, InfluxDBClient, Permission, PermissionResource
+from influxdb_client.client.influxdb_client import InfluxDBClient
+from influxdb_client.domain.authorization import Authorization
+from influxdb_client.domain.permission import Permission
+from influxdb_client.domain.permission_resource import PermissionResource
 
 from privconv_plugin.config.loader import load_config
 from privconv_plugin.config.locations import Location

@@ -56,7 +56,8 @@ class PrivconvOperator(BaseOperator):
             **kwargs,
         )
         if not isinstance(config, StreamConfig):
-            config = load_config(Path(self.dag.folder if self.has_dag() else ".", config))
+            dag = self.get_dag()
+            config = load_config(Path(dag.folder if dag else ".", config))
         self.config = config
         self.ledger_url = ledger_url
         self._asset = sink_asset(config)
