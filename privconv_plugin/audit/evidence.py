@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from privconv_plugin.arrays import Floats
-from privconv_plugin.privacy.accounting import NoiseKind
+from privconv_plugin.privacy.accounting import Cost, NoiseKind
 
 FALSE_ALARM = 1e-6
 """The most that the chance can be of a sound product failing an audit."""
