@@ -6,7 +6,15 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, ValidationInfo, WithJsonSchema, WrapValidator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    PlainSerializer,
+    PlainValidator,
+    ValidationInfo,
+    WithJsonSchema,
+    WrapValidator,
+)
 
 from privconv_plugin.config.block import Problems, raise_any
 from privconv_plugin.config.text import quoted, text_fault
@@ -147,7 +155,12 @@ PositiveDuration = Annotated[Duration, AfterValidator(_not_zero)]
 ServerUrl = Annotated[str, AfterValidator(_server_url)]
 ConnectionId = Annotated[str, AfterValidator(_connection_id)]
 Variable = Annotated[str, AfterValidator(_variable)]
-File = Annotated[Path, BeforeValidator(_file), WithJsonSchema({"type": "string"})]
+File = Annotated[
+    Path,
+    PlainValidator(_file),
+    PlainSerializer(str, when_used="json"),
+    WithJsonSchema({"type": "string"}),
+]
 TagValues = Annotated[
     tuple[str, ...],
     BeforeValidator(_tag_values),

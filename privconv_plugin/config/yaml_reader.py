@@ -5,6 +5,7 @@ a number. No message quotes a value, because it could be a secret.
 """
 
 import codecs
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,11 @@ _TAGS = frozenset(
     {None, *(f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "map", "seq"))}
 )
 _CURLY_QUOTES = frozenset("“”„‘’‚")
+# Text that is copied from a web page brings these. YAML takes none of them for a space.
+_INVISIBLE = "\u00a0\u2007\u202f\u3000\u200b\u2060\ufeff"
+_INVISIBLE_AS_LAYOUT = re.compile(rf"(?:^[ -]*|[:,\[{{] *)[{_INVISIBLE}]|[{_INVISIBLE}] *(?::|$)")
+_RETYPE = "This line holds a no-break or invisible space. Retype it, or quote text that needs one."
+_TOO_DEEP = f"Blocks nest deeper than the limit of {MAX_NESTING}. Flatten them."
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -82,17 +88,28 @@ def _decode(content: bytes) -> str:
 
 def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> UnreadableError:
     line = error.problem_mark.line + 1 if error.problem_mark else 1
-    typed = "".join(text.split("\n", line)[line - 1 : line])
+    # libyaml looks ahead, and so may meet its own limit first.
+    if "nesting depth" in str(error.problem):
+        return UnreadableError(line, _TOO_DEEP)
+    typed = _text_of(text, line)
+    begins = error.context_mark.line + 1 if error.context_mark else line
+    for number in (begins, line):
+        if _INVISIBLE_AS_LAYOUT.search(_text_of(text, number)):
+            return UnreadableError(number, _RETYPE)
     if "\t" in typed[: len(typed) - len(typed.lstrip())]:
         return UnreadableError(line, "This line is indented with a tab. YAML needs spaces.")
-    begun = ""
-    if error.context_mark and error.context_mark.line + 1 < line:
-        begun = f", in what begins on line {error.context_mark.line + 1}"
+    if typed.startswith("```"):
+        return UnreadableError(line, "This line is a Markdown code fence. Remove it.")
+    begun = f", in what begins on line {begins}" if begins < line else ""
     return UnreadableError(
         line,
         f"This is not valid YAML: {error.problem}{begun}. Check the indentation and brackets, "
         "and put text that holds punctuation in single quotes.",
     )
+
+
+def _text_of(text: str, line: int) -> str:
+    return "".join(text.split("\n", line)[line - 1 : line])
 
 
 def _line(event: Any) -> int:
@@ -102,6 +119,16 @@ def _line(event: Any) -> int:
 def _is_plain(event: Any) -> bool:
     """Whether it is a scalar with no quotes and no tag."""
     return type(event) is yaml.ScalarEvent and event.implicit[0]
+
+
+def _require_as_it_looks(event: Any) -> None:
+    """Unquoted text that differs from what it seems to be would match no event."""
+    if event.value[:1] in _CURLY_QUOTES:
+        raise UnreadableError(
+            _line(event), "YAML keeps curly quotes as part of the text. Use straight ones."
+        )
+    if not event.value.isascii() and _INVISIBLE_AS_LAYOUT.search(event.value):
+        raise UnreadableError(_line(event), _RETYPE)
 
 
 class _Builder:
@@ -143,14 +170,10 @@ class _Builder:
         if kind is yaml.ScalarEvent:
             node = event.value
             self._count(event, 1, len(node))
-            if node[:1] in _CURLY_QUOTES and _is_plain(event):
-                raise UnreadableError(
-                    _line(event), "YAML keeps curly quotes as part of the text. Use straight ones."
-                )
+            if _is_plain(event):
+                _require_as_it_looks(event)
         elif len(keys) >= MAX_NESTING:
-            raise UnreadableError(
-                _line(event), f"Blocks nest deeper than the limit of {MAX_NESTING}. Flatten them."
-            )
+            raise UnreadableError(_line(event), _TOO_DEEP)
         else:
             self._count(event, 1, 0)
             node = self._list(keys) if kind is yaml.SequenceStartEvent else self._mapping(keys)
@@ -186,8 +209,8 @@ class _Builder:
                 # YAML would join the lines into one value that matches no event.
                 raise UnreadableError(
                     _line(event),
-                    "This item runs on into the next line. Add the missing comma, align the "
-                    "dashes, or put it in quotes.",
+                    "This item runs on into the next line. Add the missing comma or bracket, "
+                    "align the dashes, or put it in quotes.",
                 )
             items.append(self._node(event, (*keys, len(items))))
             items.lines.append(_line(event))

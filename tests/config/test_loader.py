@@ -30,6 +30,11 @@ def test_tag_values_stay_as_typed(tmp_path):
     assert config.source.group_by == {"on": tuple(typed.split(", "))}
 
 
+def test_a_no_break_space_is_kept_inside_text_and_in_quotes(tmp_path):
+    config = load_text(tmp_path, edited(GROUPS, "[New\u00a0York, '\u00a0a']  # b:\u00a0c"))
+    assert config.declared_groups == [("New\u00a0York",), ("\u00a0a",)]
+
+
 @pytest.mark.usefixtures("_either_parser")
 @pytest.mark.parametrize(
     "content",
@@ -114,7 +119,14 @@ def test_own_keys_beat_merged_ones_and_earlier_merges_beat_later(tmp_path):
         (GROUPS, "[spring\n      summer]", "14: This item runs on into the next line."),
         (GROUPS, "\n      - a\n        - b", "15: This item runs on into the next line."),
         (GROUPS, "[“spring”]", "14: YAML keeps curly quotes"),
-        (GROUPS, "[a, b", "15: This is not valid YAML"),
+        (GROUPS, "[spring,\u00a0summer]", "14: This line holds a no-break"),
+        (GROUPS, "[spring\u200b]", "14: This line holds a no-break"),
+        ("step: 1m", "step:\u00a01m", "3: This line holds a no-break"),
+        ("name: clicks", "name:\u00a0clicks", "1: This line holds a no-break"),
+        (FIELD, "\u00a0\u00a0field: count\n", "12: This line holds a no-break"),
+        ("name: clicks", "```yaml\nname: clicks", "1: This line is a Markdown code fence."),
+        (GROUPS, "[a, b", "14: This item runs on into the next line."),
+        (GROUPS, "[a, 'b'", "15: This is not valid YAML"),
         (GROUPS, "*groups", "14: This alias has no finished anchor"),
         (GROUPS, "&a [*a]", "14: This alias has no finished anchor"),
         (GROUPS, "!!python/object/apply:os.getcwd []", "14: YAML tags are not supported."),
