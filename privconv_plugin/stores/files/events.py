@@ -12,6 +12,7 @@ from privconv_plugin.stores.base import tag_columns
 from privconv_plugin.stores.files.columns import fold, suggestion
 from privconv_plugin.stores.files.numbers import NumberReader
 from privconv_plugin.stores.files.reading import LINE, BadRowError
+from privconv_plugin.stores.files.spellings import canonical, require_same_spelling
 from privconv_plugin.stores.files.table import Table, as_text, open_table, require_decoded
 from privconv_plugin.stores.files.times import TimeReader
 
@@ -96,7 +97,7 @@ class EventFile:
     def _require_matchable_values(self) -> None:
         for tag in self._tags:
             values = pl.Series(self._declared(tag), dtype=pl.String)
-            for value in values.filter(values != _canonical(values)):
+            for value in values.filter(values != canonical(values)):
                 raise InputError(
                     f"No CSV cell can match the value {value!a} of {tag!r}: cells are trimmed, "
                     "and their accents are composed.",
@@ -124,7 +125,7 @@ class EventFile:
                 names = as_text(rows["_field"]).str.strip_chars()
                 fields.update(names.unique())
                 rows = rows.filter(names == self._field)
-            rows = self._in_scope(rows, table.is_csv)
+            rows = self._in_scope(rows, table)
             for name in needed:
                 require_decoded(rows, name)
             self._require_one_series(rows, series)
@@ -146,10 +147,12 @@ class EventFile:
                 if len(names) > 1:
                     raise InputError(f"{self._path} holds several {key[1:]}s.", _SERIES_KEYS[key])
 
-    def _in_scope(self, rows: pl.DataFrame, is_csv: bool) -> pl.DataFrame:
+    def _in_scope(self, rows: pl.DataFrame, table: Table) -> pl.DataFrame:
         for name in self._labels:
             cells = as_text(rows[name]) if name in rows else pl.repeat("", len(rows), eager=True)
-            rows = rows.with_columns((_canonical(cells) if is_csv else cells).alias(name))
+            rows = rows.with_columns((canonical(cells) if table.is_csv else cells).alias(name))
+        if self._check_names and table.is_csv and not table.is_influx_export:
+            require_same_spelling(rows, self._scope)
         # Bytes of an unknown code page cannot spell a value in ASCII, so there they do no harm.
         ascii_only = {
             tag
@@ -168,13 +171,3 @@ class EventFile:
     def _declared(self, tag: str) -> tuple[str, ...]:
         grouped = self._source.group_by.get(tag, ())
         return (*self._source.where.get(tag, ()), *(() if isinstance(grouped, str) else grouped))
-
-
-def _canonical(cells: pl.Series) -> pl.Series:
-    """CSV cells without padding, and with accents composed.
-
-    It must not depend on the config: streams with different values could then share a row.
-    """
-    cells = cells.str.strip_chars()
-    is_ascii = cells.str.len_bytes().sum() == cells.str.len_chars().sum()
-    return cells if is_ascii else cells.str.normalize("NFC")

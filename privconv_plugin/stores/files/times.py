@@ -52,7 +52,7 @@ class TimeReader:
             times["seconds"].is_null(),
             f"has no time in column {self._name!r} that "
             + ("fits `time_format`." if self._settings.time_format else "can be recognised."),
-            f"Correct or remove the line, or {_SET_FORMAT}",
+            f"Remove the line if it holds totals or units. Otherwise correct it, or {_SET_FORMAT}",
         )
         seconds = times["seconds"].clip(-_FARTHEST_SECOND, _FARTHEST_SECOND)
         if self._timeline.timezone != "UTC" and (local := times["local"]).any():
