@@ -45,7 +45,7 @@ def for_each_stream(paths: Sequence[Path], act: Callable[["StreamConfig"], int |
                 exit_code = exit_code or code or 0
             elif seen[config.name][1].model_dump() != config.model_dump():
                 raise InputError(
-                    f"{seen[config.name][0]} and {file} both describe a stream named {config.name}.",
+                    f"{seen[config.name][0]} and {file} both name their stream {config.name}.",
                     "Only the first was used. Rename one.",
                 )
         except PrivconvError as error:
@@ -79,7 +79,7 @@ def progress_bar(name: str) -> Iterator[Callable[[int, int], None] | None]:
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn(), "windows")
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, "windows", console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(name, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -57,7 +57,7 @@ class NoisyChannel:
         return values
 
     def covariance(self, steps: range, oldest: int) -> StreamCovariance:
-        """For a group whose series is `steps`. Noise that ended by the step `oldest` is left out."""
+        """For a group whose series is `steps`, without noise that ended by the step `oldest`."""
         stretches = []
         for epoch, noise in self._epochs:
             own = self._timeline.steps_of(epoch.windows)

@@ -73,8 +73,8 @@ def describe_plan(plan: Plan) -> str:
             )
         )
     sections += [
-        f"For a standard error of {target.stderr:g} on {target.name}, set epsilon: {target.epsilon:g}"
-        for target in plan.targets
+        f"For a standard error of {goal.stderr:g} on {goal.name}, set epsilon: {goal.epsilon:g}"
+        for goal in plan.targets
     ]
     sections += [paragraph(f"Change: {change}") for change in plan.changes]
     sections += [paragraph(f"Warning: {warning}") for warning in plan.warnings]

@@ -60,6 +60,7 @@ def design_for(config: StreamConfig) -> Design:
 def meaning_of(config: StreamConfig) -> Json:
     """What a step's number and value mean. A stream keeps these for life."""
     source = config.source
+    time_column = (source.time or "time").casefold()
     return {
         "start": format_time(config.start),
         "step": format_duration(config.step),
@@ -67,6 +68,7 @@ def meaning_of(config: StreamConfig) -> Json:
         "timezone": config.timezone,
         "source.measurement": source.measurement,
         "source.field": source.field,
+        "source.time": None if time_column == "time" else time_column,
         "source.aggregate": source.aggregate,
         "source.where": {tag: sorted(source.where[tag]) for tag in sorted(source.where)},
     }

@@ -34,7 +34,7 @@ class Publisher:
         progress: Progress | None = None,
         since: datetime | None = None,
     ) -> None:
-        """It will be asked to publish up to the window `last`. Points before `since` are dropped."""
+        """It is to publish up to the window `last`. Points before `since` are dropped."""
         self.published = 0
         self._config, self._journal, self._sink = config, journal, sink
         self._last, self._progress, self._since = last, progress, since
