@@ -32,8 +32,17 @@ def convolve(series: Floats, taps: Floats, start: int = 0, stop: int | None = No
 
 def power_response(taps: Floats, size: int) -> Floats:
     """|H(ω)|² at the frequencies of a real FFT of `size` points, for taps of any length."""
-    folded = np.pad(taps, (0, -len(taps) % size)).reshape(-1, size).sum(axis=0)
-    return np.abs(scipy.fft.rfft(folded)) ** 2
+    return np.abs(scipy.fft.rfft(_folded(taps, size))) ** 2
+
+
+def power_of_autocorrelation(lags: Floats, size: int) -> Floats:
+    """The same, from the taps' autocorrelation from lag 0. A mean of several is one too."""
+    return 2 * scipy.fft.rfft(_folded(lags, size)).real - float(lags[0])
+
+
+def _folded(values: Floats, size: int) -> Floats:
+    folded: Floats = np.pad(values, (0, -len(values) % size)).reshape(-1, size).sum(axis=0)
+    return folded
 
 
 def frequency_mean(spectrum: Floats, size: int) -> float:

@@ -4,9 +4,8 @@ from datetime import timedelta
 from typing import Literal
 
 import numpy as np
-import scipy
 
-from privconv_plugin.arrays import Floats
+from privconv_plugin.arrays import Floats, power_of_autocorrelation
 from privconv_plugin.durations import Duration, format_duration
 from privconv_plugin.filters.base import Demand, Filter, FilterSpec, Noise, Series, checked_memory
 from privconv_plugin.filters.kernel import Kernel
@@ -24,8 +23,7 @@ class RunningSum(Filter):
         # The autocorrelation of a sum of n steps, averaged over n from 1 to the period.
         left = np.arange(self._period, 0, -1, dtype=np.float64)
         autocorrelation = left * (left + 1) / (2 * self._period)
-        folded = np.pad(autocorrelation, (0, -self._period % size)).reshape(-1, size).sum(axis=0)
-        return [Demand(self.channel, 2 * scipy.fft.rfft(folded).real - autocorrelation[0])]
+        return [Demand(self.channel, power_of_autocorrelation(autocorrelation, size))]
 
     def least_error(self, size: int) -> float:
         # Noise that restarts with the sum can reach below the stationary bound, down to this: the

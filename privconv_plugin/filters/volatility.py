@@ -10,7 +10,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from privconv_plugin.arrays import Floats, Ints, convolve, power_response
+from privconv_plugin.arrays import Floats, Ints, convolve, power_of_autocorrelation, power_response
 from privconv_plugin.durations import Duration, format_duration
 from privconv_plugin.filters.base import COUNTS, Demand, Filter, FilterSpec, checked_memory
 from privconv_plugin.filters.decayed_sum import decay_rate
@@ -34,21 +34,40 @@ def noisy_average(noisy: Floats, steps: range, origin: Ints | int, span: int) ->
     """
     width = noisy.shape[1]
     sums = convolve(noisy, np.ones(min(span, width)), width - len(steps), width)
-    return sums / np.clip(np.arange(steps.start, steps.stop) - origin + 1, 1, span)
+    sums /= np.clip(np.arange(steps.start, steps.stop) - origin + 1, 1, span)
+    return sums
 
 
 class Volatility(Kernel):
-    def __init__(self, span: int, rate: float) -> None:
+    def __init__(self, span: int, rate: float, window_steps: int | None = None) -> None:
         def weigh(age: Floats) -> Floats:
             weights = np.exp(-rate * age)
             return weights / float(weights.sum())
 
         super().__init__(span, weigh, warm_up=span - 1)
         self.channel = f"{_CHANNEL_PREFIX}{span}"
+        self._rate, self._window_steps = rate, window_steps
 
     def demands(self, size: int) -> list[Demand]:
-        average = power_response(np.full(len(self.taps), 1 / len(self.taps)), size)
-        return [*super().demands(size), Demand(COUNTS, average, _AVERAGE_WEIGHT)]
+        return [*super().demands(size), Demand(COUNTS, self._average_power(size), _AVERAGE_WEIGHT)]
+
+    def _average_power(self, size: int) -> Floats:
+        span = len(self.taps)
+        if self._window_steps is None:
+            return power_response(np.full(span, 1 / span), size)
+        # A window begins with averages of fewer steps. They lack the full average's nulls, so noise
+        # that was piled on those would swamp them. Each counts by its weight in the outputs.
+        outputs = self._window_steps - self.warm_up
+        uses = np.maximum(convolve(np.ones(outputs), self.taps[::-1]), 0) / outputs
+        shares = np.append(uses[: span - 1], uses[span - 1 :].sum())
+        # The mean of n steps has the autocorrelation (n − lag)/n².
+        lengths = np.arange(1.0, span + 1)
+        level, slope = ((shares / lengths**power)[::-1].cumsum()[::-1] for power in (1, 2))
+        return power_of_autocorrelation(level - (lengths - 1) * slope, size)
+
+    def within(self, window_steps: int) -> Filter:
+        super().within(window_steps)  # Refuses a span that the window cannot fill.
+        return Volatility(self.memory + 1, self._rate, window_steps)
 
 
 class VolatilitySpec(FilterSpec):

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from privconv_plugin.arrays import Floats, power_response
-from privconv_plugin.mechanisms.allocation import least_error
+from privconv_plugin.arrays import Floats, least_error, power_response
 from privconv_plugin.mechanisms.arguments import checked_mu, checked_number, checked_whole
 from privconv_plugin.mechanisms.one_shot import CircularForm, Mode
 from privconv_plugin.mechanisms.partition import Allocation

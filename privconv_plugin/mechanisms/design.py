@@ -1,10 +1,10 @@
 """From the filters that a stream wants to the noise on each channel."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
-from privconv_plugin.arrays import Floats, least_error
+from privconv_plugin.arrays import Floats, frequency_mean, least_error
 from privconv_plugin.filters.base import COUNTS, Filter
 from privconv_plugin.mechanisms.allocation import combined_power, noise_spectrum
 from privconv_plugin.mechanisms.circular import CircularNoise
@@ -21,15 +21,18 @@ Design = Mapping[str, ChannelNoise]
 WeightedFilters = Sequence[tuple[Filter, float]]
 
 
-def _power(filters: WeightedFilters, channel: str, size: int) -> Floats:
-    demands = (
+def _demands(filters: WeightedFilters, channel: str, size: int) -> Iterator[tuple[Floats, float]]:
+    return (
         (demand.power, weight * demand.weight)
         for filter_, weight in filters
         if channel in (COUNTS, filter_.channel)
         for demand in filter_.demands(size)
         if demand.channel == channel
     )
-    return combined_power(demands, size)
+
+
+def _power(filters: WeightedFilters, channel: str, size: int) -> Floats:
+    return combined_power(_demands(filters, channel, size), size)
 
 
 def _readers(filters: WeightedFilters, channel: str) -> list[Filter]:
@@ -74,7 +77,19 @@ def design_window(
     """
     design = {}
     for channel, share in _split_budget(filters, mu).items():
-        size = steps + max(filter_.padding for filter_ in _readers(filters, channel))
+        least = steps + max(filter_.padding for filter_ in _readers(filters, channel))
+        # One spare zero can put frequencies on a filter's nulls, which need no budget.
+        size = min((least, least + 1), key=partial(_circular_error, filters, channel))
         spectrum = noise_spectrum(_power(filters, channel, size), size)
         design[channel] = CircularNoise.calibrated(spectrum, size, share, kind, contribution)
     return design
+
+
+def _circular_error(filters: WeightedFilters, channel: str, size: int) -> float:
+    """The weighted sum of the logarithms of the errors, so that no filter's scale matters."""
+    spectrum = noise_spectrum(_power(filters, channel, size), size)
+    errors = (
+        (frequency_mean(power * spectrum, size), weight)
+        for power, weight in _demands(filters, channel, size)
+    )
+    return sum(weight * math.log(error) for error, weight in errors if error > 0)

@@ -12,9 +12,9 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from privconv_plugin.arrays import Floats, Ints, power_response
+from privconv_plugin.arrays import Floats, Ints, least_error, power_response
 from privconv_plugin.errors import InputError
-from privconv_plugin.mechanisms.allocation import least_error, noise_spectrum
+from privconv_plugin.mechanisms.allocation import noise_spectrum
 from privconv_plugin.mechanisms.arguments import (
     check_choice,
     checked_array,

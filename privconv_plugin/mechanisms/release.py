@@ -74,14 +74,11 @@ class Release:
     def _average(self, ticks: list[Ints], span: int, rows: Rows, steps: range) -> Floats:
         noise = self.design[COUNTS]
         if isinstance(noise, CircularNoise):
-            return np.hstack(
-                [
-                    noisy_average(part[:, -len(piece) :] * noise.grid, piece, piece.start, span)
-                    for piece, part in zip(
-                        self.timeline.each_window(self.windows), ticks, strict=True
-                    )
-                ]
-            )
+            averages = []
+            for piece, part in zip(self.timeline.each_window(self.windows), ticks, strict=True):
+                own = part[:, -len(piece) :].astype(np.float64) * noise.grid
+                averages.append(noisy_average(own, piece, piece.start, span))
+            return np.hstack(averages)
         noisy = np.hstack([rows.earlier, np.hstack(ticks) * noise.grid])
         return noisy_average(noisy, steps, rows.origins[:, None], span)
 
