@@ -3,17 +3,42 @@
 import contextlib
 import fcntl
 import hashlib
+import logging
 import os
-import stat
 from abc import ABC, abstractmethod
 from contextlib import ExitStack
 from pathlib import Path
 
-from sqlalchemy import URL, Connection, NullPool, create_engine, func, select
+from sqlalchemy import URL, Connection, NullPool, Table, create_engine, func, inspect, select
 
 from privconv_plugin.errors import InputError, RefusalError
+from privconv_plugin.ledger import schema
 
 _BUSY_SECONDS = 120
+_SQLITE_PRAGMAS = (
+    "synchronous = EXTRA",  # A commit must outlast a power cut.
+    "secure_delete = ON",
+    "temp_store = MEMORY",  # Keeps seeds out of temporary files.
+    "foreign_keys = ON",
+)
+# With keep-alives, each end notices within a minute that the other's machine has vanished.
+_POSTGRES_CLIENT = {
+    "connect_timeout": 20,
+    "keepalives_idle": 30,
+    "keepalives_interval": 10,
+    "keepalives_count": 3,
+    "tcp_user_timeout": 60_000,
+}
+_POSTGRES_SESSION = {
+    "tcp_keepalives_idle": 30,
+    "tcp_keepalives_interval": 10,
+    "tcp_keepalives_count": 3,
+    "lock_timeout": _BUSY_SECONDS * 1000,
+    # A writer must see what was committed while it waited for its turn.
+    "default_transaction_isolation": "read committed",
+    # The connection holds the stream's lock, and idles during a long read.
+    "idle_session_timeout": 0,
+}
 
 
 class Backend(ABC):
@@ -24,13 +49,22 @@ class Backend(ABC):
         return True
 
     def _connect(self, **arguments: object) -> Connection:
-        # Bound parameters hold seeds, so they are kept out of errors and logs.
+        # Seeds pass as parameters, which errors quote, and as rows, which DEBUG logging prints.
+        logging.getLogger("sqlalchemy.engine.Engine.privconv").setLevel(logging.WARNING)
         return create_engine(
-            self.url, poolclass=NullPool, hide_parameters=True, connect_args=arguments
+            self.url,
+            poolclass=NullPool,
+            hide_parameters=True,
+            logging_name="privconv",
+            connect_args=arguments,
         ).connect()
 
     @abstractmethod
     def connect(self) -> Connection: ...
+
+    @abstractmethod
+    def prepare(self, connection: Connection) -> None:
+        """Make a new connection durable and private."""
 
     @abstractmethod
     def begin_writing(self, connection: Connection) -> None:
@@ -39,6 +73,9 @@ class Backend(ABC):
     @abstractmethod
     def try_lock(self, connection: Connection, name: str, held: ExitStack) -> bool:
         """Take a lock that ends with `held`, with the connection, or with the process."""
+
+    def scrub(self, connection: Connection, table: Table) -> None:  # noqa: B027
+        """Leave no trace of the rows that were deleted from `table`, where that can be done."""
 
 
 class Sqlite(Backend):
@@ -53,17 +90,30 @@ class Sqlite(Backend):
         self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with contextlib.suppress(FileExistsError):
             os.close(os.open(self._path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
-        mode = self._path.stat().st_mode
-        if not stat.S_ISREG(mode):
+        if not self._path.is_file():
             raise RefusalError(f"The ledger {self._path} is not a file.", "Name a file.")
-        connection = self._connect(timeout=_BUSY_SECONDS, isolation_level=None)
-        # A commit must outlast a power cut, and an erased seed must leave the file.
-        for pragma in ("synchronous = EXTRA", "secure_delete = ON", "foreign_keys = ON"):
+        if not os.access(self._path, os.R_OK):
+            raise RefusalError(
+                f"The ledger {self._path} is readable only by its owner.",
+                "Run privconv as that user.",
+            )
+        return self._connect(timeout=_BUSY_SECONDS, isolation_level=None)
+
+    def prepare(self, connection: Connection) -> None:
+        for pragma in _SQLITE_PRAGMAS:
             connection.exec_driver_sql(f"PRAGMA {pragma}")
-        connection.commit()
-        if mode & 0o077:
-            self._path.chmod(0o600)
-        return connection
+        tables = set(inspect(connection).get_table_names())
+        if tables and tables.isdisjoint([schema.VERSION_TABLE, *schema.metadata.tables]):
+            raise RefusalError(
+                f"{self._path} is another program's database, not a ledger.",
+                "Give the ledger a file of its own with --ledger or PRIVCONV_LEDGER.",
+            )
+        # Journals take the file's mode. The log exists only if an operator has turned WAL on.
+        for suffix in ("", "-wal", "-shm"):
+            file = self._path.with_name(self._path.name + suffix)
+            with contextlib.suppress(FileNotFoundError):
+                if file.stat().st_mode & 0o077:
+                    file.chmod(0o600)
 
     def begin_writing(self, connection: Connection) -> None:
         connection.exec_driver_sql("BEGIN IMMEDIATE")
@@ -80,25 +130,35 @@ class Sqlite(Backend):
         held.callback(os.close, descriptor)
         return True
 
+    def scrub(self, connection: Connection, table: Table) -> None:
+        # secure_delete zeroes a row where it now lies, but not the copies left on pages that it was
+        # moved from. Emptying the table frees those pages, and so zeroes them.
+        for statement in (
+            f"CREATE TEMP TABLE kept AS SELECT * FROM {table.name}",
+            f"DELETE FROM {table.name}",
+            f"INSERT INTO {table.name} SELECT * FROM kept",
+            "DROP TABLE kept",
+        ):
+            connection.exec_driver_sql(statement)
+
 
 class Postgres(Backend):
     def connect(self) -> Connection:
+        unset = {key: value for key, value in _POSTGRES_CLIENT.items() if key not in self.url.query}
         try:
-            connection = self._connect(connect_timeout=self.url.query.get("connect_timeout", 20))
-        except ImportError as error:
+            return self._connect(**unset)
+        except ImportError:
             raise InputError(
-                f"A PostgreSQL ledger needs the Python package {error.name}.",
+                f"A PostgreSQL ledger needs the Python package {self.url.get_driver_name()}.",
                 "Install privconv with its `postgres` extra.",
             ) from None
-        # Keep-alives free the locks of a worker whose machine has vanished.
+
+    def prepare(self, connection: Connection) -> None:
         connection.exec_driver_sql(
-            "SET default_transaction_isolation = 'read committed'; SET tcp_keepalives_idle = 30; "
-            "SET tcp_keepalives_interval = 10; SET tcp_keepalives_count = 3"
+            "; ".join(f"SET {key} = '{value}'" for key, value in _POSTGRES_SESSION.items())
         )
         if connection.scalar(select(func.current_setting("synchronous_commit"))) == "off":
             connection.exec_driver_sql("SET synchronous_commit = on")
-        connection.commit()
-        return connection
 
     def begin_writing(self, connection: Connection) -> None:
         connection.execute(select(func.pg_advisory_xact_lock(_lock_key("writing"))))

@@ -1,29 +1,21 @@
 """An open ledger: one connection, its transactions and the lock on a stream."""
 
-import errno
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from json import JSONDecodeError
 from pathlib import Path
 
-from sqlalchemy import Connection, column, inspect, select, table
+from sqlalchemy import Connection, Table, column, inspect, select, table
 from sqlalchemy.exc import SQLAlchemyError
 
-from privconv_plugin.errors import PrivconvError, RefusalError, TransientError
+from privconv_plugin.errors import RefusalError, TransientError
 from privconv_plugin.ledger import schema
 from privconv_plugin.ledger.backends import Backend, backend_for
+from privconv_plugin.ledger.failures import damaged, explain
 from privconv_plugin.ledger.location import describe_url, resolve_url
 
 _LOCK_WAIT_SECONDS = 900
-_PERMANENT = (
-    "not a database",
-    "malformed",
-    "readonly database",
-    "authentication failed",
-    "no password supplied",
-    "does not exist",
-    "permission denied",
-)
 
 
 class Ledger:
@@ -37,6 +29,8 @@ class Ledger:
         with self._explained():
             self._connection = backend.connect()
         held.callback(self._close)
+        with self.reading() as connection:
+            backend.prepare(connection)
         self._migrate()
 
     def _close(self) -> None:
@@ -47,23 +41,9 @@ class Ledger:
     def _explained(self) -> Iterator[None]:
         try:
             yield
-        except (SQLAlchemyError, OSError) as error:
+        except (SQLAlchemyError, OSError, JSONDecodeError) as error:
             self._broken = True
-            raise self._explain(error) from None
-
-    def _explain(self, error: Exception) -> PrivconvError:
-        # Later lines of a database's message can quote a row, and so a seed.
-        reason = str(getattr(error, "orig", None) or error).partition("\n")[0].rstrip(".")
-        cause = f"The ledger {self.place} cannot be used: {reason}."
-        if isinstance(error, OSError):
-            permanent = error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EIO)
-        else:
-            permanent = any(symptom in reason.lower() for symptom in _PERMANENT)
-        if permanent:
-            return RefusalError(cause, "Check --ledger or PRIVCONV_LEDGER, and its permissions.")
-        return TransientError(
-            cause, "Check that it is reachable and has space, then run again: that is safe."
-        )
+            raise explain(error, self.place) from None
 
     @contextmanager
     def reading(self) -> Iterator[Connection]:
@@ -85,6 +65,10 @@ class Ledger:
                 self._backend.begin_writing(connection)
             yield connection
 
+    def scrub(self, erased_from: Table) -> None:
+        with self.writing() as connection:
+            self._backend.scrub(connection, erased_from)
+
     def lock(self, stream: str) -> None:
         """Be the only process that works on `stream` until the ledger is closed."""
         deadline = time.monotonic() + _LOCK_WAIT_SECONDS
@@ -94,23 +78,29 @@ class Ledger:
                     return
             if time.monotonic() > deadline:
                 raise TransientError(
-                    f"Another process has been working on the stream {stream} for 15 minutes.",
+                    f"Another process has been working on the stream {stream} for "
+                    f"{_LOCK_WAIT_SECONDS // 60} minutes.",
                     "Let it finish, or stop it, and run again.",
                 )
             time.sleep(0.1)
 
     def _format(self) -> str | None:
+        """None for a new ledger."""
+        versions = table(schema.VERSION_TABLE, column("version_num"))
         with self.reading() as connection:
-            if not inspect(connection).has_table(schema.VERSION_TABLE):
+            tables = set(inspect(connection).get_table_names())
+            if tables.isdisjoint([versions.name, *schema.metadata.tables]):
                 return None
-            versions = table(schema.VERSION_TABLE, column("version_num"))
-            return connection.scalar(select(versions.c.version_num))
+            found = connection.scalars(select(versions)).all() if versions.name in tables else []
+        if len(found) != 1:
+            raise damaged(f"The format of {self.place} is not recorded")
+        return str(found[0])
 
     def _migrate(self) -> None:
         found = self._format()
         if found == schema.FORMAT:
             return
-        if found is not None and not (found.isdigit() and int(found) < int(schema.FORMAT)):
+        if found is not None and not (found.isdecimal() and int(found) < int(schema.FORMAT)):
             raise RefusalError(
                 f"The ledger {self.place} has format {found}, and this privconv knows formats up "
                 f"to {schema.FORMAT}.",

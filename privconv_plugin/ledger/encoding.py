@@ -1,5 +1,6 @@
 """How noisy values and noise designs are stored. This is part of the ledger's format."""
 
+import json
 import struct
 import zlib
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from privconv_plugin.arrays import Ints
 from privconv_plugin.durations import format_duration, parse_duration
-from privconv_plugin.errors import RefusalError
+from privconv_plugin.ledger.failures import damaged
 from privconv_plugin.mechanisms.circular import CircularNoise
 from privconv_plugin.mechanisms.design import ChannelNoise
 from privconv_plugin.mechanisms.stream_noise import StreamNoise
@@ -19,7 +20,7 @@ _HEADER = struct.Struct("<IIB")
 def encode_ticks(ticks: Ints) -> bytes:
     """Rows, columns and byte count, then the zigzag-coded values by byte plane, deflated."""
     zigzag = ((ticks << 1) ^ (ticks >> 63)).astype("<i8", order="C").view("<u8")
-    width = max(1, (int(zigzag.max()).bit_length() + 7) // 8)
+    width = max(1, (int(zigzag.max(initial=0)).bit_length() + 7) // 8)
     planes = zigzag.view(np.uint8).reshape(-1, 8)[:, :width].T
     # Noise has no repeats worth searching for, only skewed bytes.
     deflate = zlib.compressobj(strategy=zlib.Z_RLE)
@@ -37,28 +38,32 @@ def decode_ticks(blob: bytes) -> Ints:
     for position, plane in enumerate(planes):
         octets[:, position] = plane
     zigzag = octets.view("<u8").reshape(rows, columns)
-    return (zigzag >> np.uint64(1)).view(np.int64) ^ -(zigzag & np.uint64(1)).view(np.int64)
-
-
-def damaged(symptom: str) -> RefusalError:
-    return RefusalError(
-        f"{symptom}: the ledger is damaged.",
-        "Restore it from a backup, then run `privconv resume`.",
-    )
+    ticks: Ints = (zigzag >> np.uint64(1)).view(np.int64) ^ -(zigzag & np.uint64(1)).view(np.int64)
+    return ticks
 
 
 def encode_noise(noise: ChannelNoise) -> tuple[dict[str, Any], bytes]:
     """The noise's parameters, and its taps or scales as little-endian doubles."""
-    shared = {"grid": noise.grid, "mu": noise.mu}
+    stored: dict[str, Any] = {"grid": noise.grid, "mu": noise.mu}
     if isinstance(noise, CircularNoise):
-        own = {"mechanism": "window", "size": noise.size, "kind": noise.kind}
-        return shared | own, noise.scales.astype("<f8").tobytes()
-    restart = noise.restart and format_duration(noise.restart)
-    own = {"mechanism": "stream", "scale": noise.scale, "restart": restart}
-    return shared | own, noise.taps.astype("<f8").tobytes()
+        stored |= {"mechanism": "window", "size": noise.size, "kind": noise.kind}
+        blob = noise.scales.astype("<f8").tobytes()
+    else:
+        restart = noise.restart and format_duration(noise.restart)
+        stored |= {"mechanism": "stream", "scale": noise.scale, "restart": restart}
+        blob = noise.taps.astype("<f8").tobytes()
+    return stored | {"checksum": _checksum(stored, blob)}, blob
+
+
+def _checksum(stored: dict[str, Any], blob: bytes) -> int:
+    # A stored design is used as it stands, so one changed bit could mean too little noise.
+    parameters = {key: value for key, value in stored.items() if key != "checksum"}
+    return zlib.crc32(json.dumps(parameters, sort_keys=True).encode() + blob)
 
 
 def decode_noise(stored: dict[str, Any], blob: bytes) -> ChannelNoise:
+    if stored.get("checksum") != _checksum(stored, blob):
+        raise damaged("A stored noise design fails its checksum")
     shape = np.frombuffer(blob, "<f8").astype(np.float64)
     if stored["mechanism"] == "window":
         return CircularNoise(shape, stored["size"], stored["kind"], stored["grid"], stored["mu"])

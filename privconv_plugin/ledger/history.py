@@ -9,7 +9,8 @@ from sqlalchemy import ColumnElement, Row, Table, select
 from privconv_plugin.arrays import Ints
 from privconv_plugin.ledger import schema
 from privconv_plugin.ledger.database import Ledger
-from privconv_plugin.ledger.encoding import damaged, decode_noise, decode_ticks
+from privconv_plugin.ledger.encoding import decode_noise, decode_ticks
+from privconv_plugin.ledger.failures import damaged
 from privconv_plugin.ledger.records import Epoch, Member, StreamState
 from privconv_plugin.mechanisms.design import Design
 from privconv_plugin.privacy.randomness import Seed
@@ -47,6 +48,8 @@ class History:
         if epoch.number not in self._designs:
             rows = self._rows(schema.channels, schema.channels.c.epoch == epoch.number)
             design = {row.channel: decode_noise(row.noise, row.shape) for row in rows}
+            if not design:
+                raise damaged("An epoch's noise design is missing")
             self._designs[epoch.number] = design
         return self._designs[epoch.number]
 

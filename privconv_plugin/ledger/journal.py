@@ -134,7 +134,8 @@ class Journal(History):
     ) -> None:
         seeds = schema.seeds
         spent = seeds.c.window_number < min(needed, default=windows.stop)
-        connection.execute(delete(seeds).where(seeds.c.stream_id == stream_id, spent))
+        if connection.execute(delete(seeds).where(seeds.c.stream_id == stream_id, spent)).rowcount:
+            self.ledger.scrub(seeds)
         new = [
             {"window_number": window, "seed": seed.secret}
             for window, seed in needed.items()

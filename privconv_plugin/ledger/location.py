@@ -1,6 +1,7 @@
 """Where the ledger is."""
 
 import os
+import re
 from pathlib import Path
 
 import platformdirs
@@ -17,16 +18,14 @@ def resolve_url(url: str | None = None) -> URL:
     text = url or os.environ.get("PRIVCONV_LEDGER")
     if not text:
         default = platformdirs.user_data_path("privconv") / "ledger.sqlite"
-        return URL.create("sqlite", database=str(default))
+        return URL.create("sqlite", database=str(default.resolve()))
     try:
         parsed = make_url(text)
     except (ArgumentError, ValueError):
         # The text may hold a password, so it is not quoted.
         raise InputError("The ledger's URL is not a SQLAlchemy URL.", _FORMS) from None
-    if parsed.drivername in ("postgres", "postgresql"):
-        return parsed.set(drivername="postgresql+psycopg")
-    if parsed.get_backend_name() == "postgresql":
-        return parsed
+    if parsed.get_backend_name() in ("postgres", "postgresql"):
+        return _postgres(parsed, text)
     if parsed.get_backend_name() != "sqlite":
         raise InputError(f"A ledger cannot be kept in {parsed.get_backend_name()}.", _FORMS)
     if parsed.database in (None, "", ":memory:") or parsed.query:
@@ -35,6 +34,19 @@ def resolve_url(url: str | None = None) -> URL:
             _FORMS,
         )
     return URL.create("sqlite", database=str(Path(parsed.database or "").expanduser().resolve()))
+
+
+def _postgres(parsed: URL, text: str) -> URL:
+    # The rest of such a password would be taken for the host, looked up, and quoted in errors.
+    if re.match(r"[^:]*://[^:/]*:[^@]*@.*@", text):
+        raise InputError(
+            "The ledger's URL has more than one @ after the user's name.",
+            "Write an @ in the password as %40.",
+        )
+    driver = parsed.drivername.partition("+")[2] or "psycopg"
+    if driver not in ("psycopg", "psycopg2"):
+        raise InputError(f"The ledger cannot use the driver {driver}.", _FORMS)
+    return parsed.set(drivername=f"postgresql+{driver}")
 
 
 def describe_url(url: URL) -> str:
