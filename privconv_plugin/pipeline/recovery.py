@@ -7,7 +7,7 @@ from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import InputError, RefusalError
 from privconv_plugin.pipeline import guards, terms
 from privconv_plugin.pipeline.opened import open_stream
-from privconv_plugin.pipeline.publish.publisher import Progress, Publisher
+from privconv_plugin.pipeline.publish.publisher import Progress, Publisher, first_in_doubt
 from privconv_plugin.stores.base import ConnectionLookup
 from privconv_plugin.timeline import format_time
 
@@ -33,10 +33,11 @@ def republish(
                 "Check --ledger or PRIVCONV_LEDGER, or start the stream with `privconv run`.",
             )
         guards.require_ledger_not_behind(config, journal, stream.sink)
-        stop = journal.state().next_window
+        stop, doubt = journal.state().next_window, first_in_doubt(journal.state())
         first = min(_first_window_from(config, since), stop) if since else 0
+        rewrite_from = None if doubt is None else max(doubt, first)
         # Moving the mark, not keeping a copy, lets any later run finish an interrupted rebuild.
-        journal.update(next_unpublished=first, publishing=False, rewrite_from=None)
+        journal.update(next_unpublished=first, publishing=False, rewrite_from=rewrite_from)
         with closing(Publisher(config, journal, stream.sink, stop, progress, since)) as publisher:
             publisher.publish(stop)
             publisher.finish()

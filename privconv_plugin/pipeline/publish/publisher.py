@@ -8,7 +8,7 @@ import polars as pl
 
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.ledger.journal import Journal
-from privconv_plugin.ledger.records import Epoch
+from privconv_plugin.ledger.records import Epoch, StreamState
 from privconv_plugin.pipeline.publish.points import points_of
 from privconv_plugin.pipeline.publish.series import ReleasedSeries
 from privconv_plugin.pipeline.publish.writer import OrderedWriter
@@ -19,10 +19,18 @@ Progress = Callable[[int, int], None]
 """Told how many windows are done, of how many."""
 
 
+def first_in_doubt(state: StreamState) -> int | None:
+    """The first window whose points an interrupted run may have left wrong in the sink."""
+    # The last published window may lack the points that the one after it was to revise.
+    redo = max(state.next_unpublished - 1, 0) if state.publishing else None
+    return min((start for start in (redo, state.rewrite_from) if start is not None), default=None)
+
+
 class Publisher:
     """A write that a dead run left in flight may reach the sink after newer ones, and undo the
-    revision of an HP trend. So the windows of an interrupted run are written by the next run and
-    once more by the run after it.
+    revision of an HP trend. So the windows of an interrupted run are written by the next run, and
+    by every later one up to the first that releases a window. On a schedule, that gives the late
+    write a whole window in which to land.
     """
 
     def __init__(
@@ -42,11 +50,10 @@ class Publisher:
         self._writer = OrderedWriter()
         state = journal.state()
         self._done = self._first = state.next_unpublished
-        # The last published window may lack the points that the one after it was to revise.
-        redo = max(state.next_unpublished - 1, 0) if state.publishing else None
-        starts = (state.next_unpublished, state.rewrite_from, redo)
-        self._next = min(start for start in starts if start is not None)
-        self._rewrite_from = self._next if state.publishing else None
+        doubt = first_in_doubt(state)
+        self._next = self._first if doubt is None else min(doubt, self._first)
+        is_settled = not state.publishing and last > state.next_window
+        self._rewrite_from = None if is_settled else doubt
         self._begun = False
 
     def publish(self, stop: int, continues: bool = False) -> None:
