@@ -29,9 +29,9 @@ def stream_dag(config: StreamConfig | str | os.PathLike[str], **dag_arguments: A
         "doc_md": document_stream(config),
         "schedule": WindowTimetable.of(config),
         "catchup": False,
-        "max_active_runs": 1,
         "tags": {"privconv"},
     }
     dag = DAG(**defaults | dag_arguments)
-    PrivconvOperator(task_id="release", config=config, dag=dag)
+    # Not `max_active_runs=1`: a trigger with a future date would hold that place until its date.
+    PrivconvOperator(task_id="release", config=config, dag=dag, max_active_tis_per_dag=1)
     return dag

@@ -1,6 +1,7 @@
 """The task that releases and publishes a stream's due windows."""
 
 import os
+import re
 from collections.abc import Callable
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -25,6 +26,8 @@ from privconv_plugin.timeline import format_time
 
 Result = TypeVar("Result")
 
+_PASSWORD_IN_URL = re.compile(r"://[^:/]*:[^@]+@|[?&]password=")
+
 
 class PrivconvOperator(BaseOperator):
     """Release and publish every window of a stream that was due when the run was.
@@ -32,7 +35,7 @@ class PrivconvOperator(BaseOperator):
     Running it again, at any time and for any interval, never draws noise twice.
 
     :param config: the stream's YAML file, relative to the DAG's file, or a loaded config.
-    :param ledger_url: a SQLAlchemy URL. Default: PRIVCONV_LEDGER on the worker.
+    :param ledger_url: a SQLAlchemy URL without a password. Default: PRIVCONV_LEDGER on the worker.
     """
 
     ui_color = "#d7e8f7"
@@ -48,6 +51,12 @@ class PrivconvOperator(BaseOperator):
         max_retry_delay: timedelta | float | None = timedelta(minutes=10),
         **kwargs: Any,
     ) -> None:
+        if ledger_url and _PASSWORD_IN_URL.search(ledger_url):
+            raise InputError(
+                "ledger_url holds a password. Airflow stores and shows a DAG's code and arguments, "
+                "and whoever reads the ledger can take the noise off.",
+                "Set PRIVCONV_LEDGER on the workers instead, or keep the password in ~/.pgpass.",
+            )
         super().__init__(
             retries=retries,
             retry_delay=retry_delay,
