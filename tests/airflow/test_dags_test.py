@@ -6,9 +6,9 @@ from contextlib import closing
 from datetime import timedelta
 
 from tests.support.airflow_streams import (
-    PLANTED_DIGITS,
     assert_published,
     plant_events,
+    raw_counts_in,
     write_stream,
 )
 from tests.support.influx_server import InfluxServer
@@ -50,4 +50,4 @@ def test_a_yaml_file_becomes_private_series_and_the_command_line_carries_on(
     output = result.stdout + result.stderr
     assert "white noise" in output.lower(), "the plan is in the log"
     assert PASSWORD not in output
-    assert PLANTED_DIGITS not in output
+    assert raw_counts_in(output) == []

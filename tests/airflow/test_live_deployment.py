@@ -2,97 +2,26 @@
 
 import base64
 import json
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
 import pytest
-import sqlalchemy
 
 from tests.support.airflow_cluster import WORKERS, AirflowCluster
-from tests.support.airflow_streams import (
-    PLANTED_DIGITS,
-    assert_published,
-    plant_events,
-    write_stream,
+from tests.support.airflow_scenario import (
+    HOUR,
+    HOURLY_STEP,
+    HOURS_DUE,
+    LATENESS,
+    LEDGER_PASSWORD,
+    QUICK_STREAMS,
+    SINK_TOKEN,
+    SOURCE_TOKEN,
+    STEP,
+    WINDOW,
+    Scenario,
 )
-from tests.support.airflow_tap import WriteTap
-
-STEP, WINDOW, LATENESS = (timedelta(seconds=seconds) for seconds in (5, 20, 2))
-STREAMS = ("ads", "carts", "victim")
-SOURCE_TOKEN, SINK_TOKEN, LEDGER_PASSWORD = "planted-s0urce", "planted-s1nk", "planted-l3dger"
-
-FOLLOWER = """\
-from airflow.providers.standard.operators.empty import EmptyOperator
-from airflow.sdk import DAG
-from privconv_plugin.airflow import sink_asset
-from privconv_plugin.config.loader import load_config
-
-with DAG("follower", schedule=sink_asset(load_config({path!r}))):
-    EmptyOperator(task_id="follow")
-"""
-
-
-class Deployment:
-    def __init__(self, cluster, influx, tap, ledger_url):
-        self.cluster, self.influx, self.tap, self.ledger_url = cluster, influx, tap, ledger_url
-        self.raw, self.private = influx.new_database(), influx.new_database()
-        self.start = datetime.now(UTC).replace(microsecond=0) - 3 * WINDOW
-
-    def prepare(self):
-        source = {"url": self.influx.url, "token_env": "SOURCE_ACCESS", "bucket": self.raw}
-        sink = {"connection": "sink", "bucket": self.private, "timeout": "10m"}
-        times = {"start": self.start.isoformat(), "step": "5s", "window": "20s", "lateness": "2s"}
-        for name in STREAMS:
-            plant_events(self.influx, self.raw, name, self.start, STEP, 1000)
-            write_stream(self.cluster.streams, name, source, sink, **times)
-        write_stream(
-            self.cluster.streams, "misspelt", source, sink, **times, end=self.start + WINDOW
-        )
-        (self.cluster.streams / "broken.yaml").write_text("name: [")
-        self.cluster.add_dag(
-            "follower.py", FOLLOWER.format(path=str(self.cluster.streams / "ads.yaml"))
-        )
-
-    def play(self):
-        cluster = self.cluster
-        connection = {"connection_id": "sink", "conn_type": "influxdb", "host": self.tap.url}
-        cluster.start(connections=[connection | {"extra": json.dumps({"token": SINK_TOKEN})}])
-
-        # The victim's release is committed and its first write is under way.
-        cluster.wait_for("the write to hang", self.tap.hung.is_set)
-        ((pid, self.killed_run),) = cluster.sql(
-            "SELECT pid, run_id FROM task_instance WHERE dag_id = 'privconv_victim'"
-            " AND state = 'running'"
-        )
-        self.addresses = cluster.listening_addresses()
-        cluster.kill(cluster.worker_of(pid))
-
-        cluster.api("POST", "dags/privconv_carts/dagRuns", {"logical_date": None})
-        cluster.wait_for("two scheduled runs of each stream, and a manual one", self._has_run)
-        for name in STREAMS:
-            cluster.api("PATCH", f"dags/privconv_{name}", {"is_paused": True})
-        cluster.wait_for("the last tasks to end", self._is_idle)
-
-    def _has_run(self):
-        scheduled = all(len(self.runs(name, "scheduled")) >= 2 for name in STREAMS)
-        return scheduled and self.runs("carts", "manual")
-
-    def _is_idle(self):
-        return not self.cluster.sql(
-            "SELECT 1 FROM task_instance WHERE state IN ('queued', 'running')"
-        )
-
-    def runs(self, name, kind):
-        return self.cluster.sql(
-            "SELECT data_interval_start, data_interval_end, run_after, start_date FROM dag_run"
-            " WHERE dag_id = %s AND run_type = %s AND state = 'success' ORDER BY run_after",
-            f"privconv_{name}",
-            kind,
-        )
-
-    def seeds(self):
-        engine = sqlalchemy.create_engine(self.ledger_url, poolclass=sqlalchemy.NullPool)
-        with engine.connect() as connection:
-            return list(connection.scalars(sqlalchemy.text("SELECT seed FROM privconv_seeds")))
+from tests.support.airflow_streams import assert_published, raw_counts_in
+from tests.support.influx_proxy import InfluxProxy
 
 
 @pytest.fixture(scope="module")
@@ -100,50 +29,75 @@ def live(tmp_path_factory, postgres, influx):
     ledger_url = postgres.url(postgres.create_database()).replace("@", f":{LEDGER_PASSWORD}@")
     variables = {"PRIVCONV_LEDGER": ledger_url, "SOURCE_ACCESS": SOURCE_TOKEN}
     with (
-        WriteTap(influx.url, hang_on="victim_private") as tap,
+        InfluxProxy(influx.url) as proxy,
         AirflowCluster(tmp_path_factory.mktemp("cluster"), postgres, **variables) as cluster,
     ):
-        deployment = Deployment(cluster, influx, tap, ledger_url)
-        deployment.prepare()
-        deployment.play()
-        deployment.import_errors = cluster.api("GET", "importErrors")["import_errors"]
+        scenario = Scenario(cluster, influx, proxy)
+        scenario.play()
         cluster.stop()
-        yield deployment
+        yield scenario
 
 
-@pytest.mark.parametrize("name", STREAMS)
-def test_scheduled_runs_cover_windows_and_wait_for_lateness(live, name):
-    runs = live.runs(name, "scheduled")
-    assert len(runs) >= 2
-    for start, end, run_after, started in runs:
-        assert ((start - live.start) % WINDOW, end - start) == (timedelta(0), WINDOW)
-        assert end + LATENESS == run_after <= started
-    assert runs[0][1] - live.start >= 2 * WINDOW, "the first run catches up"
-
-
-@pytest.mark.parametrize("name", STREAMS)
-def test_every_window_is_released_once(live, name):
+def assert_released_once(live, name, start, step, window):
+    """Returns the number of windows."""
     records = live.influx.query(f"SELECT * FROM {name}_private_releases", live.private)
     assert [record["window"] for record in records] == list(range(len(records)))
-    assert live.start + len(records) * WINDOW >= live.runs(name, "scheduled")[-1][1]
-    steps = len(records) * (WINDOW // STEP)
-    assert_published(live.influx, live.private, name, live.start, STEP, steps)
-    sent = [fields for key, fields in live.tap.versions().items() if key[0].startswith(name)]
+    steps = len(records) * (window // step)
+    assert_published(live.influx, live.private, name, start, step, steps)
+    sent = live.sent_values(name)
     assert len(sent) == 2 * steps + len(records)
-    assert all(len(fields) == 1 for fields in sent), "no point was ever sent with two values"
+    assert [point for point, values in sent.items() if len(values) > 1] == []
+    return len(records)
+
+
+@pytest.mark.parametrize("name", QUICK_STREAMS)
+def test_scheduled_runs_cover_windows_and_wait_for_lateness(live, name):
+    runs = live.runs(name)
+    assert len(runs) >= 2
+    for _, start, end, run_after, started in runs:
+        assert ((start - live.start) % WINDOW, end - start) == (timedelta(0), WINDOW)
+        assert end + LATENESS == run_after <= started
+
+
+@pytest.mark.parametrize("name", QUICK_STREAMS)
+def test_every_window_is_released_once(live, name):
+    windows = assert_released_once(live, name, live.start, STEP, WINDOW)
+    _, _, last_end, *_ = live.runs(name)[-1]
+    assert live.start + windows * WINDOW >= last_end
 
 
 def test_the_other_worker_publishes_the_killed_tasks_own_noise(live):
-    ((state, tries),) = live.cluster.sql(
-        "SELECT state, try_number FROM task_instance"
-        " WHERE dag_id = 'privconv_victim' AND run_id = %s",
-        live.killed_run,
-    )
-    assert (state, tries >= 2) == ("success", True)
-    assert live.tap.hung_lines
-    assert all(live.tap.lines.count(line) >= 2 for line in live.tap.hung_lines)
+    assert live.tries("victim", live.killed_run) >= 2
+    sent = live.sent_lines()
+    assert min(sent.count(line) for line in live.lost_lines) >= 2
     for worker in WORKERS:
         assert "received" in (live.cluster.folder / f"{worker}.log").read_text()
+
+
+def test_three_days_are_caught_up_by_one_run_that_outlasts_a_failing_server(live):
+    ((_, _, end, *_),) = live.runs("hourly")
+    assert end == live.hourly_start + HOURS_DUE * HOUR
+    assert live.catch_up_tries >= 2
+    assert assert_released_once(live, "hourly", live.hourly_start, HOURLY_STEP, HOUR) == HOURS_DUE
+
+
+def test_clearing_triggering_and_backfilling_release_and_change_nothing(live):
+    ((cleared, *_),) = live.runs("hourly")
+    assert live.tries("hourly", cleared) > live.catch_up_tries
+    assert {run[0] for run in live.runs("hourly", "manual")} == {"no_date", "future_interval"}
+    ((_, start, end, *_),) = live.runs("hourly", "backfill")
+    assert (start, end) == (live.hourly_start + 30 * HOUR, live.hourly_start + 31 * HOUR)
+    results = live.cluster.sql("SELECT value FROM xcom WHERE dag_id = 'privconv_hourly'")
+    assert [(result["released"], result["published"]) for (result,) in results] == [(0, 0)] * 4
+    assert live.influx.query("SELECT * FROM hourly_private", live.private) == live.after_catch_up
+
+
+def test_a_trigger_with_a_future_date_waits_without_holding_up_the_schedule(live):
+    ((state, triggered),) = live.cluster.sql(
+        "SELECT state, run_after FROM dag_run WHERE run_id = 'future'"
+    )
+    assert (state, live.tries("ads", "future")) == ("running", 0)
+    assert all(started > triggered for *_, started in live.runs("ads"))
 
 
 def test_a_refusal_is_not_retried(live):
@@ -167,16 +121,20 @@ def test_everything_listens_on_loopback(live):
 def test_no_raw_count_seed_or_credential_is_in_logs_or_airflows_tables(live):
     xcoms = [value for (value,) in live.cluster.sql("SELECT value FROM xcom")]
     assert {tuple(sorted(xcom)) for xcom in xcoms} == {("published", "released", "released_until")}
-    tables = ("xcom", "asset_event", "serialized_dag", "rendered_task_instance_fields", "log")
-    stored = [live.cluster.sql(f"SELECT * FROM {table}") for table in tables]
-    text = live.cluster.logs() + repr(stored)
-    assert "Windows released" in text, "the tasks' logs are among those searched"
-    assert live.tap.authorizations == {f"Token {SINK_TOKEN}"}
+    tables = live.cluster.sql("SELECT tablename FROM pg_tables WHERE schemaname = 'public'")
+    # The connection's own row holds the token.
+    rows = [live.cluster.sql(f'SELECT * FROM "{t}"') for (t,) in tables if t != "connection"]
+    text = live.cluster.logs() + repr(rows)
+    for searched in ("Windows released", "503", "Careless: *** *** ***"):
+        assert text.count(searched)
+    sent_tokens = {request.headers.get("Authorization") for request in live.proxy.requests}
+    assert sent_tokens - {None} == {f"Token {SINK_TOKEN}"}
 
-    secrets = [PLANTED_DIGITS, SOURCE_TOKEN, SINK_TOKEN, LEDGER_PASSWORD]
-    seeds = [bytes(seed) for seed in live.seeds() if seed]
-    assert len(seeds) >= 2 * len(STREAMS)
-    for seed in seeds:
+    assert raw_counts_in(text) == []
+    assert len(raw_counts_in(repr(live.influx.query("SELECT * FROM ads", live.raw)))) == 1000
+    secrets = [SOURCE_TOKEN, SINK_TOKEN, LEDGER_PASSWORD]
+    assert len(live.seeds) >= 3 * len(QUICK_STREAMS)
+    for seed in live.seeds:
         literal = repr(seed)[2:-1]
         secrets += [seed.hex(), base64.b64encode(seed).decode(), literal, json.dumps(literal)[1:-1]]
     assert [secret for secret in secrets if secret in text] == []

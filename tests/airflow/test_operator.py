@@ -12,9 +12,9 @@ from privconv_plugin.airflow.executors import require_shared_ledger
 from privconv_plugin.errors import InputError, RefusalError, TransientError
 from tests.support.airflow_streams import (
     PLANTED,
-    PLANTED_DIGITS,
     assert_published,
     plant_events,
+    raw_counts_in,
     write_stream,
 )
 from tests.support.availability import free_port
@@ -137,7 +137,7 @@ def test_failures_reach_airflow_without_chain_or_locals(
     details = traceback.TracebackException(
         caught.type, caught.value, caught.tb.tb_next, capture_locals=True
     )
-    assert PLANTED_DIGITS not in "".join(details.format())
+    assert raw_counts_in("".join(details.format())) == []
 
 
 LOCAL = "airflow.executors.local_executor.LocalExecutor"

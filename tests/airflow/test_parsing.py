@@ -10,6 +10,7 @@ from markdown_it import MarkdownIt
 from privconv_plugin.airflow import sink_asset, stream_dag
 from privconv_plugin.airflow.assets import location_uri
 from privconv_plugin.config.locations import SinkConfig
+from privconv_plugin.errors import InputError
 from privconv_plugin.pipeline.guarantee import describe_guarantee
 from tests.support.airflow_home import DAGS, AirflowHome
 from tests.support.streams import stream_config, stream_settings
@@ -40,7 +41,8 @@ def test_each_file_becomes_a_dag(streams):
     assert (sorted(dags), error) == (["privconv_a", "privconv_other"], None)
     dag = DagSerialization.from_dict(DagSerialization.to_dict(dags["privconv_a"]))
     task = dag.get_task("release")
-    assert (dag.max_active_runs, dag.catchup, dag.timetable.summary) == (1, False, "every 1h")
+    assert (dag.catchup, dag.timetable.summary) == (False, "every 1h")
+    assert task.max_active_tis_per_dag == 1 < dag.max_active_runs
     assert (task.retries, task.retry_exponential_backoff) == (5, 2)
     assert [asset.uri for asset in task.outlets] == [f"file://{streams}/private.csv"]
 
@@ -78,16 +80,21 @@ def test_peoples_own_dags_find_files_beside_them_and_keep_their_defaults(tmp_pat
     (tmp_path / "own.py").write_text(
         "from airflow.sdk import DAG\n"
         "from privconv_plugin.airflow import PrivconvOperator, stream_dag\n"
-        "whole = stream_dag('clicks.yaml', default_args={'ledger_url': 'postgresql://u:s3cr3t@h'})\n"
+        "whole = stream_dag('clicks.yaml', default_args={'ledger_url': 'postgresql://u@h:1'})\n"
         "with DAG('own', default_args={'retries': 1}):\n"
         "    PrivconvOperator(task_id='mine', config='clicks.yaml')\n"
     )
     bag = DagBag(tmp_path)
     assert bag.import_errors == {}
     assert bag.dags["own"].get_task("mine").retries == 1
-    whole = bag.dags["privconv_clicks"]
-    assert "s3cr3t" in whole.get_task("release").ledger_url
-    assert "s3cr3t" not in json.dumps(DagSerialization.to_dict(whole))
+    assert bag.dags["privconv_clicks"].get_task("release").ledger_url == "postgresql://u@h:1"
+
+
+@pytest.mark.parametrize("url", ["postgresql://u:s3cr3t@h/l", "postgresql://u@h/l?password=s3cr3t"])
+def test_the_ledgers_password_is_kept_out_of_what_airflow_stores(tmp_path, url):
+    with pytest.raises(InputError, match="PRIVCONV_LEDGER") as caught:
+        stream_dag(stream_config(tmp_path), default_args={"ledger_url": url})
+    assert "s3cr3t" not in str(caught.value)
 
 
 WATCH_PARSING = """

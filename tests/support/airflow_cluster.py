@@ -1,6 +1,7 @@
 """A live Airflow on loopback: API server, DAG processor, scheduler and Celery workers on Redis."""
 
 import contextlib
+import os
 import secrets
 import shutil
 import subprocess
@@ -13,16 +14,8 @@ import urllib3
 from tests.support.airflow_home import DAGS, AirflowHome
 from tests.support.availability import free_port, missing
 
-DEADLINE_SECONDS = 420
+DEADLINE_SECONDS = 600
 WORKERS = ("worker-1", "worker-2")
-
-# The stock 30 s would only make the test wait.
-_QUICK_RETRIES = """\
-from datetime import timedelta
-
-def task_policy(task):
-    task.retry_delay = task.max_retry_delay = timedelta(seconds=1)
-"""
 
 
 class AirflowCluster(AirflowHome):
@@ -48,20 +41,19 @@ class AirflowCluster(AirflowHome):
             "CORE__DAGS_ARE_PAUSED_AT_CREATION": False,
             "CORE__EXECUTION_API_SERVER_URL": f"{self._url}/execution/",
             "CORE__EXECUTOR": "CeleryExecutor",
+            "CORE__HOSTNAME_CALLABLE": "socket.gethostname",
             "CORE__SIMPLE_AUTH_MANAGER_ALL_ADMINS": True,
-            "DAG_PROCESSOR__MIN_FILE_PROCESS_INTERVAL": 60,
+            "DAG_PROCESSOR__MIN_FILE_PROCESS_INTERVAL": 600,
             "DATABASE__SQL_ALCHEMY_CONN": postgres.url(self._database),
-            "SCHEDULER__TASK_INSTANCE_HEARTBEAT_TIMEOUT": 20,
+            "SCHEDULER__SCHEDULER_HEARTBEAT_SEC": 2,
             "SCHEDULER__TASK_INSTANCE_HEARTBEAT_TIMEOUT_DETECTION_INTERVAL": 2,
             "WORKERS__EXECUTION_API_TIMEOUT": 60,
-            "WORKERS__MIN_HEARTBEAT_INTERVAL": 2,
         }
         named = {f"AIRFLOW__{key}": str(value) for key, value in settings.items()}
         super().__init__(folder, **named | variables)
-        self._dags = shutil.copytree(DAGS, self.folder / "dags")
-        self.environment["AIRFLOW__CORE__DAGS_FOLDER"] = str(self._dags)
+        dags = shutil.copytree(DAGS, self.folder / "dags")
+        self.environment["AIRFLOW__CORE__DAGS_FOLDER"] = str(dags)
         (self.folder / "config").mkdir()
-        (self.folder / "config/airflow_local_settings.py").write_text(_QUICK_RETRIES)
 
     def __enter__(self):
         return self
@@ -70,14 +62,15 @@ class AirflowCluster(AirflowHome):
         self.stop()
         self._postgres.drop_database(self._database)
 
-    def add_dag(self, file_name, code):
-        (self._dags / file_name).write_text(code)
+    def add_file(self, path, code):
+        (self.folder / path).write_text(code)
 
     def stop(self):
         for name in reversed(list(self._processes)):
             self.kill(name)
 
-    def start(self, connections=()):
+    def start(self, dags):
+        """Everything but the scheduler. It returns once that many DAGs are parsed."""
         redis = ["--bind", "127.0.0.1", "--port", str(self._redis_port), "--save", ""]
         self._spawn("redis", "redis-server", *redis)
         self.run("airflow", "db", "migrate")
@@ -87,8 +80,9 @@ class AirflowCluster(AirflowHome):
             options = ["--celery-hostname", name, "--pid", f"{name}.pid", "--without-mingle"]
             self._spawn(name, "airflow", "celery", "worker", "--skip-serve-logs", *options)
         self.wait_for("the API server", self._answers)
-        for connection in connections:
-            self.api("POST", "connections", connection)
+        self.wait_for("the DAGs", lambda: len(self.sql("SELECT 1 FROM serialized_dag")) >= dags)
+
+    def start_scheduler(self):
         self._spawn("scheduler", "airflow", "scheduler", "--skip-serve-logs")
 
     def _spawn(self, name, *command):
@@ -160,12 +154,29 @@ class AirflowCluster(AirflowHome):
         while not (result := condition()):
             for name, process in self._processes.items():
                 if process.poll() is not None:
-                    log = (self.folder / f"{name}.log").read_text()
-                    pytest.fail(f"{name} ended before {what}:\n{log[-4000:]}", pytrace=False)
+                    self._fail(f"{name} ended while waiting for {what}.")
             if time.monotonic() > deadline:
-                pytest.fail(f"Gave up on {what}. The logs are in {self.folder}.", pytrace=False)
+                self._fail(f"Gave up waiting for {what}.")
             time.sleep(0.5)
         return result
+
+    def _fail(self, message):
+        tasks = self.sql(
+            "SELECT dag_id, run_id, state, try_number FROM task_instance ORDER BY 1, 2"
+        )
+        errors = self.sql("SELECT filename, stacktrace FROM import_error")
+        task_logs = sorted(self.folder.glob("logs/dag_id=*/*/*/*.log"), key=os.path.getmtime)
+        tails = [
+            f"--- {path}\n{path.read_text(errors='replace')[-2500:]}"
+            for path in [*self.folder.glob("*.log"), *task_logs[-3:]]
+        ]
+        pytest.fail("\n".join([message, *map(str, tasks + errors), *tails]), pytrace=False)
+
+    def wait_for_scheduler(self):
+        """Until it has finished a loop that began after this call."""
+        heartbeat = "SELECT latest_heartbeat FROM job WHERE job_type = 'SchedulerJob'"
+        seen = set()
+        self.wait_for("the scheduler", lambda: seen.update(self.sql(heartbeat)) or len(seen) > 2)
 
     def logs(self):
         """Everything that the components and the tasks have logged."""
