@@ -1,0 +1,60 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    url: Annotated[str, typer.Option("--url", metavar="URL", help="The InfluxDB server.")],
+    bucket: Annotated[
+        str, typer.Option(metavar="NAME", help="The bucket or database that holds the events.")
+    ],
+    measurement: Annotated[str, typer.Option(metavar="NAME", help="The events' measurement.")],
+    output: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The file to create. Default: MEASUREMENT.yaml."),
+    ] = None,
+    token_env: Annotated[
+        str | None, typer.Option(metavar="VARIABLE", help="The variable that holds the token.")
+    ] = None,
+    org: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The InfluxDB 2 organisation.")
+    ] = None,
+    username: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The InfluxDB 1.x user.")
+    ] = None,
+    password_env: Annotated[
+        str | None, typer.Option(metavar="VARIABLE", help="The variable that holds the password.")
+    ] = None,
+    ca_file: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A private certificate authority, as PEM.")
+    ] = None,
+    server_version: Annotated[
+        int | None, typer.Option(metavar="1|2|3", help="Only where a proxy hides the version.")
+    ] = None,
+) -> None:
+    """Write a commented config for a measurement in InfluxDB.
+
+    It reads the names of fields and tags, never their values, and never overwrites a file.
+    """
+    import shlex
+
+    from privconv_plugin.cli.first_config import write_first_config
+
+    keys = {
+        "url": url,
+        "token_env": token_env,
+        "org": org,
+        "username": username,
+        "password_env": password_env,
+        "ca_file": ca_file and str(ca_file.absolute()),
+        "version": server_version,
+        "bucket": bucket,
+        "measurement": measurement,
+    }
+    given = {key: str(value) for key, value in keys.items() if value is not None}
+    path = shlex.quote(str(write_first_config(given, output)))
+    typer.echo(
+        f"Wrote {path}. Settle the lines marked CHECK, since a release is permanent. Then:\n"
+        f"  privconv plan {path}\n  privconv check {path}\n  privconv run {path}"
+    )

@@ -1,0 +1,43 @@
+# `privconv plan` shows the error to expect, and `privconv check` tries the connections.
+# Neither spends any budget. `privconv schema` describes every key.
+name: $name
+
+# CHECK: start and step cannot change once a window has been released.
+start: $start
+step: 1m      # one point a minute
+window: 1h    # an hour is read and released at once, and only once
+lateness: 5m  # wait this long for stragglers; later ones are never counted
+
+# Protects each event against everything that this stream ever publishes.
+budget: {epsilon: 1.0, delta: 1.0e-6}
+
+# CHECK: to protect all that one person does in a window, name the tag or field that identifies them.
+# protect: {person: user_id, max_events: 5}
+
+source:
+$server
+  bucket: $bucket
+  measurement: $measurement
+  # Fields: $fields
+  field: $field
+  # CHECK: `count` if each point is one event, and has that field; `sum` if the field holds a
+  # number of events; `value`, with `clip: [low, high]`, if it holds an amount.
+  aggregate: $aggregate
+  # Tags: $tags
+  # With no `group_by` there is one series. List only values that are public knowledge: that a
+  # value occurs in the data is itself private. `discover` in place of a list finds them privately.
+  # group_by:
+  #   $tag: [first, second]
+
+sink:
+  # CHECK: create this bucket, and give the sink credentials of its own that can read and write it.
+$server
+  bucket: $sink_bucket
+  measurement: $sink_measurement
+
+# Each filter becomes the fields <name> and <name>_stderr.
+filters:
+  - {name: recent, type: decayed_sum, decay: exponential, half_life: 1h}
+  - {name: average, type: moving_average, span: 1h}
+  # - {name: trend, type: hp_trend, period: 6h}
+  # - {name: swing, type: volatility, span: 1h, factor: 0.94}
