@@ -8,12 +8,10 @@ from datetime import timedelta
 import polars as pl
 
 from privconv_plugin.arrays import Ints
+from privconv_plugin.config.text import RELEASES_SUFFIX as RELEASES_SUFFIX
 
 LARGEST_COUNT = 1e12
 """Under `aggregate: sum`, a record larger than this either way, or not a number, counts as 0."""
-
-RELEASES_SUFFIX = "_releases"
-"""Added to the sink's measurement or file name, it names where releases are recorded."""
 
 
 def tag_columns(count: int) -> list[str]:
@@ -108,7 +106,7 @@ class Sink(Store):
         (Float64). A value replaces the one stored for its time, tags and field; a null leaves it.
         """
 
-    def flush(self) -> None:  # noqa: B027
+    def flush(self) -> None:
         """Make every earlier `write` durable."""
 
     @abstractmethod

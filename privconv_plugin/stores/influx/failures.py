@@ -5,11 +5,11 @@ A server's message may quote a record, so it is matched against known phrases an
 
 import re
 import ssl
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
+from time import sleep, time
 from typing import Literal, TypeVar
 
 from urllib3 import exceptions
@@ -45,6 +45,10 @@ class TooLargeError(RefusalError):
 
 class ForbiddenError(RefusalError):
     """The credentials are wrong or lack a permission."""
+
+
+class EmptyWriteError(RefusalError):
+    """InfluxDB 3 refuses a write of no lines, once it has accepted the credentials."""
 
 
 @dataclass(frozen=True)
@@ -127,8 +131,10 @@ class Failures:
             return RefusalError(
                 f"Field type conflict: a field of the sink in {self.bucket!r} already has another "
                 "type, so InfluxDB dropped some points.",
-                "Choose another sink.measurement or drop that one, then run `privconv republish`.",
+                "Rename the filter or sink.measurement, then run `privconv republish`.",
             )
+        if "write was empty" in message:
+            return EmptyWriteError(f"InfluxDB at {self.url} received an empty write.")
         if _BEYOND_RETENTION.search(message):
             return self.beyond_retention()
         if _SERVER_FULL.search(message):
@@ -175,7 +181,7 @@ def _seconds_to_wait(retry_after: str | None) -> float:
     if retry_after.strip().isdecimal():
         return float(retry_after)
     try:
-        return parsedate_to_datetime(retry_after).timestamp() - time.time()
+        return parsedate_to_datetime(retry_after).timestamp() - time()
     except ValueError:
         return 0.0
 
@@ -188,5 +194,5 @@ def retrying(attempt: Callable[[], T]) -> T:
         except RetryableError as error:
             if error.retry_after > LONGEST_PAUSE:
                 raise
-            time.sleep(max(pause, error.retry_after))
+            sleep(max(pause, error.retry_after))
     return attempt()

@@ -90,7 +90,7 @@ class InfluxQLBucket(Bucket):
         field = quote_name(selection.field)
         rows = self._rows(selection, start, end)
         if selection.counts_points:
-            casts = _casts(self._fields(selection.measurement).get(selection.field, set()))
+            casts = self._casts(self._fields(selection.measurement).get(selection.field))
             columns = [f"count({field}::{cast})" for cast in casts]
         else:
             columns = [f"sum({field}::float)"]
@@ -110,11 +110,16 @@ class InfluxQLBucket(Bucket):
         selected: list[str] = []
 
         def select(name: str, cast: str) -> pl.Expr:
-            selected.append(f"{quote_name(name)}::{cast} AS c{len(selected)}")
+            column = f"{quote_name(name)}::{cast}"
+            if self.version == 3 and cast == "float":
+                # It stores 1e999 as infinity and then fails the reply. This makes that a null.
+                column = f"{column} + ({column} - {column})"
+            selected.append(f"{column} AS c{len(selected)}")
             return _column(len(selected))
 
         fields = self._fields(selection.measurement)
-        stored = [select(selection.field, cast) for cast in _casts(fields.get(selection.field))]
+        casts = self._casts(fields.get(selection.field)) if selection.counts_points else ["float"]
+        stored = [select(selection.field, cast) for cast in casts]
         value = pl.lit(1.0) if selection.counts_points else stored[0].cast(pl.Float64)
         columns = {
             column: select(tag, "tag")
@@ -122,9 +127,10 @@ class InfluxQLBucket(Bucket):
         }
         columns |= {"time": _column(0).cast(pl.Int64), "value": value}
         if (person := selection.person) is not None:
-            types = fields.get(person, set())
-            names = {cast: select(person, cast) for cast in ("tag", *sorted(types))}
-            columns["person"] = _person(names)
+            types = sorted(fields.get(person, ()))
+            # In InfluxDB 3 a name is either a tag or a field.
+            casts = types if types and self.version == 3 else ["tag", *types]
+            columns["person"] = _person({cast: select(person, cast) for cast in casts})
         statement = f"SELECT {', '.join(selected)} {self._rows(selection, start, end)}"
         for frame in self._query(statement):
             # A point that has the person's field and not the selected one is no event.
@@ -144,6 +150,12 @@ class InfluxQLBucket(Bucket):
 
     def close(self) -> None:
         self._transport.close()
+
+    def _casts(self, types: set[str] | None) -> list[str]:
+        """Casts that between them see each value of those types once. `float` sees all numbers."""
+        if types and self.version == 3:
+            return sorted(types)
+        return ["float", *sorted((types or set()) - NUMERIC_TYPES)]
 
     def _from(self, measurement: str) -> str:
         return ".".join(quote_name(name) for name in (self._policy, measurement) if name)
@@ -172,11 +184,6 @@ class InfluxQLBucket(Bucket):
 
 def _column(position: int) -> pl.Expr:
     return pl.col("values").list.get(position)
-
-
-def _casts(types: set[str] | None) -> list[str]:
-    """Casts that between them see each value of those types once. `float` sees all numbers."""
-    return ["float", *sorted((types or set()) - NUMERIC_TYPES)]
 
 
 def _person(names: dict[str, pl.Expr]) -> pl.Expr:

@@ -42,7 +42,11 @@ def _items(column: str) -> pl.Expr:
 def _whole_lines(blocks: Iterable[bytes]) -> Iterator[bytes]:
     rest = b""
     for block in blocks:
-        lines, _, rest = (rest + block).rpartition(b"\n")
+        text = rest + block
+        # InfluxDB 3 puts nothing between its chunks. No JSON string can hold these bare quotes.
+        for opening in (b'{"results":', b'{"error":'):
+            text = text.replace(b"}" + opening, b"}\n" + opening)
+        lines, _, rest = text.rpartition(b"\n")
         if lines.strip():
             yield lines
     if rest.strip():

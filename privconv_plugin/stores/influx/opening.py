@@ -1,11 +1,12 @@
 """From a config to the bucket that suits the server's version."""
 
+import re
 from functools import partial
 from typing import Literal
 
 from privconv_plugin.config.locations import Location
 from privconv_plugin.config.stream import StreamConfig
-from privconv_plugin.errors import InputError
+from privconv_plugin.errors import RefusalError
 from privconv_plugin.stores.base import ConnectionLookup, Sink, Source
 from privconv_plugin.stores.influx.bucket import Bucket
 from privconv_plugin.stores.influx.endpoint import resolve_endpoint
@@ -28,8 +29,6 @@ def open_bucket(
     location: Location, role: Literal["source", "sink"], connections: ConnectionLookup | None = None
 ) -> Bucket:
     """It asks the server for its version, unless the config gives it."""
-    if location.version not in (None, 1, 2, 3):
-        raise InputError(f"{role}.version is {location.version}.", "Use 1, 2 or 3.")
     endpoint = resolve_endpoint(location, connections)
     transport = Transport(location, endpoint, Failures(endpoint.url, location.bucket or "", role))
     if location.version is None:
@@ -37,6 +36,11 @@ def open_bucket(
     else:
         major, version = location.version, str(location.version)
     description = f"InfluxDB {version} at {endpoint.url}"
+    if re.match(r"3\.[0-6]\b", version):
+        raise RefusalError(
+            f"{description} takes one statement per query, so a cut reply could not be noticed.",
+            "Upgrade it to 3.7 or later.",
+        )
     if major == 2:
         from privconv_plugin.stores.influx.flux import FluxBucket
 

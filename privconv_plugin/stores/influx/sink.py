@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 
@@ -9,12 +11,17 @@ import polars as pl
 
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import RefusalError
+from privconv_plugin.filters.hodrick_prescott import HodrickPrescottSpec
 from privconv_plugin.stores.base import RELEASES_SUFFIX, ReleaseRecord, Sink, StoreFacts
 from privconv_plugin.stores.influx.bucket import ALL_TIME, Bucket, Selection, read_in_pieces
-from privconv_plugin.stores.influx.failures import TooLargeError, retrying
+from privconv_plugin.stores.influx.failures import EmptyWriteError, TooLargeError, retrying
 from privconv_plugin.stores.influx.line_protocol import batches, format_lines
 
 _ROWS_AT_ONCE = 100_000
+_STALE_REVISIONS = (
+    "InfluxDB 3 does not always keep the last write of a point, so an HP filter may show an "
+    "earlier revision, with that revision's error bar. Privacy is not affected."
+)
 
 
 class InfluxSink(Sink):
@@ -34,14 +41,21 @@ class InfluxSink(Sink):
     def connect(self) -> StoreFacts:
         facts = retrying(self.bucket.facts)
         self._retention = facts.retention
+        if self.bucket.version == 3 and self._rewrites_points():
+            return replace(facts, warnings=(*facts.warnings, _STALE_REVISIONS))
         return facts
+
+    def _rewrites_points(self) -> bool:
+        specs = self._config.filters if self._config.mechanism == "stream" else ()
+        return any(isinstance(spec, HodrickPrescottSpec) for spec in specs)
 
     def close(self) -> None:
         if self._bucket is not None:
             self._bucket.close()
 
     def check_writable(self) -> None:
-        retrying(partial(self.bucket.write, b""))
+        with suppress(EmptyWriteError):
+            retrying(partial(self.bucket.write, b""))
         fields = [spec.name + end for spec in self._config.filters for end in ("", "_stderr")]
         stored = retrying(partial(self.bucket.field_types, self._measurement, fields))
         for field, types in stored.items():
@@ -49,7 +63,7 @@ class InfluxSink(Sink):
                 raise RefusalError(
                     f"Field type conflict: {field!r} in {self._measurement!r} already holds "
                     f"{' and '.join(sorted(types))} values, not floats.",
-                    "Choose another sink.measurement, or drop that one.",
+                    "Rename the filter or sink.measurement.",
                 )
 
     def write(self, points: pl.DataFrame) -> None:

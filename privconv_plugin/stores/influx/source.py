@@ -131,6 +131,7 @@ class InfluxSource(Source):
 
 def _fits_in_query(values: tuple[str, ...]) -> bool:
     # The versions disagree on whether a missing tag equals "", and on control characters.
+    # InfluxDB 3 prints a statement and parses it again, which fails on a double quote.
     return 0 < len(values) <= MOST_VALUES_IN_QUERY and all(
-        value and value.isprintable() for value in values
+        value and value.isprintable() and '"' not in value for value in values
     )
