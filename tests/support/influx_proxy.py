@@ -77,7 +77,7 @@ def is_read(request):
 
 
 def hang_up(*, after_forwarding=False):
-    """No reply. With `after_forwarding` the server has done the work, and the client cannot tell."""
+    """No reply. With `after_forwarding` the server has done the work all the same."""
 
     def fault(forward):
         if after_forwarding:

@@ -9,6 +9,7 @@ import tempfile
 import time
 import uuid
 from pathlib import Path
+from urllib.parse import urlencode
 
 import urllib3
 
@@ -61,7 +62,61 @@ def _unpack_debian_package(target):
         (folder / "unpacked").rename(target)
 
 
-class InfluxServer:
+class InfluxApi:
+    """Writes and InfluxQL, which every version has. It shares no code with the product."""
+
+    def __init__(self, url, headers=None, ca_file=None):
+        self.url = url
+        self._http = urllib3.PoolManager(
+            headers=headers, ca_certs=ca_file, retries=False, timeout=300
+        )
+
+    def write(self, database, lines):
+        """Store line protocol with times in nanoseconds: text, bytes or a list of lines."""
+        body = lines if isinstance(lines, str | bytes) else "\n".join(lines)
+        name, _, policy = database.partition("/")
+        reply = self._http.request(
+            "POST",
+            f"{self.url}/write?{urlencode({'db': name, 'rp': policy})}",
+            body=body.encode() if isinstance(body, str) else body,
+        )
+        assert reply.status == 204, reply.data
+
+    def query(self, statement, database=""):
+        """The rows of an InfluxQL query as dicts of tags and columns. `time` is in nanoseconds."""
+        reply = self._http.request(
+            "POST",
+            f"{self.url}/query?epoch=ns&chunked=true",
+            fields={"q": statement, "db": database},
+            encode_multipart=False,
+        )
+        assert reply.status == 200, reply.data
+        rows = []
+        for chunk in _json_objects(reply.data.decode()):
+            for result in chunk["results"]:
+                assert "error" not in result, result["error"]
+                for series in result.get("series", []):
+                    rows += [
+                        series.get("tags", {}) | dict(zip(series["columns"], row, strict=True))
+                        for row in series.get("values", [])
+                    ]
+        return rows
+
+    def call(self, method, path, body=None):
+        """The JSON that an administrative endpoint returns."""
+        reply = self._http.request(method, self.url + path, json=body)
+        assert reply.status < 300, reply.data
+        return reply.json() if reply.data else None
+
+
+def _json_objects(text):
+    position = 0
+    while (position := text.find("{", position)) >= 0:
+        value, position = json.JSONDecoder().raw_decode(text, position)
+        yield value
+
+
+class InfluxServer(InfluxApi):
     """Use it as a context manager. `settings` are such as `http_max_row_limit=3`.
 
     With `admin`, a (user, password) pair, the server demands credentials.
@@ -71,7 +126,11 @@ class InfluxServer:
         self.folder = Path(folder)
         self.port = free_port()
         scheme = "https" if settings.get("http_https_enabled") else "http"
-        self.url = f"{scheme}://127.0.0.1:{self.port}"
+        super().__init__(
+            f"{scheme}://127.0.0.1:{self.port}",
+            urllib3.make_headers(basic_auth=":".join(admin)) if admin else None,
+            settings.get("http_https_certificate"),
+        )
         self._admin = admin
         self._settings = {
             "reporting_disabled": True,
@@ -86,12 +145,6 @@ class InfluxServer:
             "monitor_store_enabled": False,
             "coordinator_write_timeout": "2m",
         } | settings
-        self._http = urllib3.PoolManager(
-            headers=urllib3.make_headers(basic_auth=":".join(admin)) if admin else None,
-            ca_certs=settings.get("http_https_certificate"),
-            retries=False,
-            timeout=300,
-        )
         self._process = None
 
     def __enter__(self):
@@ -142,34 +195,3 @@ class InfluxServer:
         name = f"test_{uuid.uuid4().hex[:12]}"
         self.query(f"CREATE DATABASE {name}" + (f" WITH DURATION {retention}" if retention else ""))
         return name
-
-    def write(self, database, lines):
-        """Store line protocol with times in nanoseconds: text, bytes or a list of lines."""
-        body = lines if isinstance(lines, str | bytes) else "\n".join(lines)
-        name, _, policy = database.partition("/")
-        reply = self._http.request(
-            "POST",
-            f"{self.url}/write?db={name}&rp={policy}",
-            body=body.encode() if isinstance(body, str) else body,
-        )
-        assert reply.status == 204, reply.data
-
-    def query(self, statement, database=""):
-        """The rows of an InfluxQL query as dicts of tags and columns. `time` is in nanoseconds."""
-        reply = self._http.request(
-            "POST",
-            f"{self.url}/query",
-            fields={"q": statement, "db": database, "epoch": "ns", "chunked": "true"},
-            encode_multipart=False,
-        )
-        assert reply.status == 200, reply.data
-        rows = []
-        for chunk in reply.data.splitlines():
-            for result in json.loads(chunk)["results"]:
-                assert "error" not in result, result["error"]
-                for series in result.get("series", []):
-                    rows += [
-                        series.get("tags", {}) | dict(zip(series["columns"], row, strict=True))
-                        for row in series.get("values", [])
-                    ]
-        return rows

@@ -1,0 +1,87 @@
+"""A real InfluxDB 2's replies to the contract's own data, recorded and played back.
+
+Playback demands the recorded requests, in order and byte for byte. So a test that passes on it
+would have passed on that server, and a changed query or line fails until it is recorded again.
+"""
+
+import hashlib
+import json
+from urllib.parse import unquote_plus
+
+from tests.support.influx_proxy import InfluxProxy, Reply
+from tests.support.influx_targets import Login
+
+_KEPT_HEADERS = ("Content-Type", "Content-Encoding", "X-Influxdb-Version")
+_ORG_ID, _BUCKET_ID = "0123456789abcdef", "fedcba9876543210"
+
+
+def _summary(request, rename=str):
+    body = request.body.decode()
+    if request.path.endswith("/write") and body:
+        body = f"sha256 {hashlib.sha256(request.body).hexdigest()[:16]}"
+    elif request.path == "/query":
+        body = unquote_plus(body)
+    return rename(f"{request.method} {request.target} {body}".strip())
+
+
+class Recorder(InfluxProxy):
+    def __init__(self, target):
+        super().__init__(target.api.url)
+        self._target, self.exchanges = target, []
+
+    def _rename(self, text):
+        for number, (name, bucket_id) in enumerate(self._target.bucket_ids.items()):
+            text = text.replace(name, f"bucket{number}").replace(bucket_id, _BUCKET_ID)
+        return text.replace(self._target.org_id, _ORG_ID)
+
+    def forward(self, request):
+        reply = super().forward(request)
+        text = self._rename(reply.text.decode())
+        if request.path == "/api/v2/buckets" and reply.status == 200:
+            text = json.dumps(json.loads(text, object_hook=_without_clutter))
+        headers = {key: reply.headers[key] for key in _KEPT_HEADERS if key in reply.headers}
+        self.exchanges.append([_summary(request, self._rename), reply.status, headers, text])
+        return reply
+
+
+def _without_clutter(entry):
+    return {key: entry[key] for key in entry if key not in ("links", "createdAt", "updatedAt")}
+
+
+class Player(InfluxProxy):
+    """Both the server and the target that administers it."""
+
+    version = 2
+    headers = None
+
+    def __init__(self, exchanges):
+        super().__init__(None)
+        self._left, self._unexpected, self._buckets = list(exchanges), [], 0
+
+    def new_bucket(self, hours=0):
+        self._buckets += 1
+        return f"bucket{self._buckets - 1}"
+
+    def login(self, bucket, role):
+        return Login("played-back")
+
+    def forward(self, request):
+        if not self._left or self._left[0][0] != _summary(request):
+            self._unexpected.append(_summary(request))
+            return Reply(418)
+        _, status, headers, text = self._left.pop(0)
+        return Reply(status, headers=headers).with_text(text.encode())
+
+    def verify(self):
+        assert self._unexpected[:1] == [exchange[0] for exchange in self._left[:1]] == [], (
+            "The requests to InfluxDB 2 have changed. Record them again: see docs/influxdb.md."
+        )
+
+
+def load(path):
+    return [json.loads(line) for line in path.read_text().splitlines()]
+
+
+def save(path, exchanges):
+    path.parent.mkdir(exist_ok=True)
+    path.write_text("".join(f"{json.dumps(exchange)}\n" for exchange in exchanges))
