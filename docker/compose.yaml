@@ -1,4 +1,4 @@
-# Made-up clicks → InfluxDB → privconv in Airflow → InfluxDB → Grafana. See docs/docker.md.
+# Made-up events → InfluxDB → privconv in Airflow → InfluxDB → Grafana. See docs/docker.md.
 #   python3 make_secrets.py && docker compose up --build --detach
 name: privconv
 
@@ -87,7 +87,7 @@ services:
       AIRFLOW_ADMIN_PASSWORD: ${AIRFLOW_ADMIN_PASSWORD:?run make_secrets.py first}
       INFLUX_ADMIN_TOKEN: ${INFLUX_ADMIN_TOKEN:?run make_secrets.py first}
       INFLUX_URL: http://influxdb:8086
-      STREAM_TEMPLATE: /opt/privconv/configs/ad_clicks.yaml
+      STREAM_TEMPLATES: /opt/privconv/configs
     volumes:
       - ../configs:/opt/privconv/configs:ro
       - generator-token:/opt/airflow/stack/generator

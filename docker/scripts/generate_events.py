@@ -1,8 +1,11 @@
-"""Write made-up ad clicks into the stream's source: its whole past, then each minute as it ends."""
+"""Write made-up events into each stream's source: its whole past, then each minute as it ends."""
 
+import itertools
 import os
+import random
 import tempfile
 import time
+from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -11,49 +14,67 @@ from influxdb_client.client.write.point import Point
 from influxdb_client.client.write_api import SYNCHRONOUS
 from urllib3 import Retry
 
-from privconv_plugin.config.loader import load_config
-from privconv_plugin.config.locations import SourceConfig
+from privconv_plugin.config.loader import find_configs, load_config
+from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.demo.clicks import CAMPAIGNS, made_up_clicks
 
 BATCH = timedelta(hours=12)
 PAUSE_SECONDS = 5
 RETRY = Retry(total=10, backoff_factor=1, allowed_methods=None, status_forcelist=[429, 503])
+PEOPLE = 2000
+CLICKS_PER_EVENT = 4
+"""Keeps the streams that store a point per event small."""
 
 
 def main() -> None:
     stack = Path(os.environ["STACK_DIR"])
-    config = load_config(stack / "streams/stream.yaml")
     token = (stack / "generator/token").read_text()
     # The health check waits for this file. A window read before its events would be zeros for ever.
     caught_up = Path(tempfile.gettempdir(), "caught-up")
+    # Writing a minute again stores the same points, so a restart can begin at the start.
+    written: dict[str, datetime] = {}
     with InfluxDBClient(os.environ["INFLUX_URL"], token, org="privconv", retries=RETRY) as influx:
         writer = influx.write_api(SYNCHRONOUS)
-        # Writing a minute again stores the same count, so a restart can begin at the start.
-        written = config.start
         while True:
             this_minute = datetime.now(UTC).replace(second=0, microsecond=0)
-            while written < this_minute:
-                end = min(written + BATCH, this_minute)
-                writer.write(str(config.source.bucket), record=points(config.source, written, end))
-                written = end
+            for config in map(load_config, find_configs(stack / "streams")):
+                while (start := written.get(config.name, config.start)) < this_minute:
+                    end = min(start + BATCH, this_minute)
+                    if batch := list(points(config, start, end)):
+                        writer.write(str(config.source.bucket), record=batch)
+                    written[config.name] = end
             caught_up.touch()
             time.sleep(PAUSE_SECONDS)
 
 
-def points(source: SourceConfig, start: datetime, end: datetime) -> list[Point]:
-    tags = {tag: values[0] for tag, values in source.scope.items()}
-    campaigns = source.scope.get("campaign", CAMPAIGNS)
-    return [
-        Point.from_dict(
-            {
-                "measurement": source.measurement,
-                "tags": tags | {"campaign": campaign},
-                "fields": {source.field: count},
-                "time": minute,
-            }
-        )
-        for minute, campaign, count in made_up_clicks(start, end, campaigns).iter_rows()
-    ]
+def points(config: StreamConfig, start: datetime, end: datetime) -> Iterator[Point]:
+    source = config.source
+    fixed = {tag: values[0] for tag, values in source.where.items()}
+    choices = [source.scope.get(tag, CAMPAIGNS) for tag in source.group_by]
+    for values in itertools.product(*choices):
+        tags = fixed | dict(zip(source.group_by, values, strict=True))
+        group = " ".join(values)
+        for minute, _, count in made_up_clicks(start, end, [group]).iter_rows():
+            for moment, fields in _events(config, group, minute, count):
+                point = {"measurement": source.measurement, "tags": tags, "fields": fields}
+                yield Point.from_dict(point | {"time": moment})
+
+
+def _events(
+    config: StreamConfig, group: str, minute: datetime, count: int
+) -> Iterator[tuple[datetime, dict[str, object]]]:
+    source, person = config.source, config.protect.person
+    if source.aggregate == "sum" and person is None:
+        yield minute, {str(source.field): count}
+        return
+    draws = random.Random(f"{source.measurement} {group} {minute}")
+    events = count // CLICKS_PER_EVENT
+    for number in range(events):
+        amount = round(draws.uniform(*source.clip), 2) if source.clip else 1
+        fields: dict[str, object] = {str(source.field): amount}
+        if person:
+            fields[person] = f"person-{draws.randrange(PEOPLE)}"
+        yield minute + timedelta(minutes=number / events), fields
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Make what the other services need: buckets, tokens, the stream and Airflow's database.
+"""Make what the other services need: buckets, tokens, streams and Airflow's database.
 
 It runs at every start and keeps what exists. Each folder of STACK_DIR is a volume that only the
 services that need it can see.
@@ -20,33 +20,32 @@ from influxdb_client.domain.authorization import Authorization
 from influxdb_client.domain.permission import Permission
 from influxdb_client.domain.permission_resource import PermissionResource
 
-from privconv_plugin.config.loader import load_config
+from privconv_plugin.config.loader import find_configs, load_config
 from privconv_plugin.config.locations import Location
 from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.errors import InputError, PrivconvError
 
-ORG = "privconv"
+ORG, RAW, PRIVATE = "privconv", "events", "dashboards"
 HISTORY = timedelta(days=2)
 SERVER_KEYS = set(Location.model_fields) - {"bucket", "measurement", "timeout"}
 
 
 def main() -> None:
     stack, url = Path(os.environ["STACK_DIR"]), os.environ["INFLUX_URL"]
-    config = write_stream(Path(os.environ["STREAM_TEMPLATE"]), stack)
-    raw, private = str(config.source.bucket), str(config.sink.bucket)
-    if raw == private:
-        raise SystemExit("The sink must have its own bucket, or Grafana could read raw events.")
+    streams = write_streams(Path(os.environ["STREAM_TEMPLATES"]), stack)
     with InfluxDBClient(url, os.environ["INFLUX_ADMIN_TOKEN"], org=ORG) as influx:
-        grant(influx, stack / "generator/token", raw, ["write"])
-        grant(influx, stack / "grafana/token", private, ["read"])
+        grant(influx, stack / "generator/token", RAW, ["write"])
+        grant(influx, stack / "grafana/token", PRIVATE, ["read"])
         tokens = {
-            "influx_source": grant(influx, stack / "setup/source_token", raw, ["read"]),
-            "influx_sink": grant(influx, stack / "setup/sink_token", private, ["read", "write"]),
+            "influx_source": grant(influx, stack / "setup/source_token", RAW, ["read"]),
+            "influx_sink": grant(influx, stack / "setup/sink_token", PRIVATE, ["read", "write"]),
         }
     passwords = {"admin": os.environ["AIRFLOW_ADMIN_PASSWORD"]}
     save(stack / "logins/passwords.json", json.dumps(passwords))
     subprocess.run(["airflow", "db", "migrate"], check=True)
     import_connections(url, tokens)
-    print(f"The DAG privconv_{config.name} is ready; it starts at {config.start:%F %R} UTC.")
+    for config in streams:
+        print(f"The DAG privconv_{config.name} is ready; it starts at {config.start:%F %R} UTC.")
 
 
 def save(path: Path, text: str) -> None:
@@ -57,19 +56,32 @@ def save(path: Path, text: str) -> None:
     Path(file.name).replace(path)
 
 
-def write_stream(template: Path, stack: Path) -> StreamConfig:
-    """The template with this stack's connections, and a start that is chosen once."""
+def write_streams(templates: Path, stack: Path) -> list[StreamConfig]:
+    """The templates that read a server, with the stack's connections and a start chosen once."""
     start = stack / "setup/start"
     if not start.exists():
         save(start, f"{datetime.now(UTC) - HISTORY:%F}")
-    settings = load_config(template).model_dump(mode="json", exclude_unset=True)
-    settings["start"] = start.read_text()
-    for side in ("source", "sink"):
-        kept = {key: value for key, value in settings[side].items() if key not in SERVER_KEYS}
-        settings[side] = {"connection": f"influx_{side}", **kept}
-    path = stack / "streams/stream.yaml"
-    save(path, yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
-    return load_config(path)
+    texts = {}
+    for template in find_configs(templates):
+        config = load_config(template)
+        if config.source.path is not None:
+            continue
+        if (config.source.bucket, config.sink.bucket) != (RAW, PRIVATE):
+            raise InputError(
+                f"{template.name} does not use this stack's buckets.",
+                f"Read from {RAW} and write to {PRIVATE}, the only one that Grafana may read.",
+            )
+        settings = config.model_dump(mode="json", exclude_unset=True) | {"start": start.read_text()}
+        for side in ("source", "sink"):
+            kept = {key: value for key, value in settings[side].items() if key not in SERVER_KEYS}
+            settings[side] = {"connection": f"influx_{side}", **kept}
+        path = stack / "streams" / template.name
+        texts[path] = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+    for stale in set(find_configs(stack / "streams")) - set(texts):
+        stale.unlink()
+    for path, text in texts.items():
+        save(path, text)
+    return [load_config(path) for path in texts]
 
 
 def grant(influx: InfluxDBClient, path: Path, bucket_name: str, actions: list[str]) -> str:
@@ -108,4 +120,7 @@ def import_connections(url: str, tokens: dict[str, str]) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except PrivconvError as error:
+        raise SystemExit(f"Error: {error}") from None

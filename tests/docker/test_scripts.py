@@ -15,10 +15,13 @@ from cryptography.fernet import Fernet
 
 from privconv_plugin.config.loader import load_config
 from privconv_plugin.demo.clicks import made_up_clicks
+from privconv_plugin.errors import InputError
+from privconv_plugin.pipeline.run import run_stream
+from privconv_plugin.stores.base import Endpoint
 
 ROOT = Path(__file__).parents[2]
 SCRIPTS = ROOT / "docker/scripts"
-TEMPLATE = ROOT / "configs/ad_clicks.yaml"
+EXAMPLES = ROOT / "configs"
 
 
 def make_secrets(folder):
@@ -70,36 +73,69 @@ def test_grafana_gets_its_token_or_does_not_start(tmp_path):
 
 
 @pytest.fixture
-def write_stream(tmp_path):
+def write_streams(tmp_path):
     for folder in ("setup", "streams"):
         (tmp_path / folder).mkdir()
-    write = runpy.run_path(str(SCRIPTS / "prepare_stack.py"))["write_stream"]
-    return lambda: write(TEMPLATE, tmp_path)
+    write = runpy.run_path(str(SCRIPTS / "prepare_stack.py"))["write_streams"]
+    return lambda templates=EXAMPLES: {config.name: config for config in write(templates, tmp_path)}
 
 
-def test_the_stream_is_the_example_with_connections_and_a_recent_start(write_stream, tmp_path):
-    config, example = write_stream(), load_config(TEMPLATE)
-    assert timedelta(days=1) < datetime.now(UTC) - config.start < timedelta(days=4)
-    assert (config.source.connection, config.sink.connection) == ("influx_source", "influx_sink")
-    assert config.source.token_env is config.sink.token_env is None
+def test_the_streams_are_the_examples_with_connections_and_a_recent_start(write_streams, tmp_path):
+    streams = write_streams()
+    assert streams.keys() == {path.stem for path in ROOT.glob("docker/grafana/dashboards/*.json")}
     server = {"url", "connection", "token_env", "org"}
     changed = {"start": True, "source": server, "sink": server}
-    assert config.model_dump(exclude=changed) == example.model_dump(exclude=changed)
+    for name, config in streams.items():
+        assert timedelta(days=1) < datetime.now(UTC) - config.start < timedelta(days=4)
+        assert config.source.connection == "influx_source"
+        assert config.sink.connection == "influx_sink"
+        assert config.source.token_env is config.sink.token_env is None
+        example = load_config(EXAMPLES / f"{name}.yaml")
+        assert config.model_dump(exclude=changed) == example.model_dump(exclude=changed)
 
     (tmp_path / "setup/start").write_text("2026-02-03")
-    assert write_stream().start == datetime(2026, 2, 3, tzinfo=UTC)
+    assert write_streams()["ad_clicks"].start == datetime(2026, 2, 3, tzinfo=UTC)
 
 
-def test_generated_events_are_the_ones_that_the_stream_reads(write_stream, influx):
-    config, database = write_stream(), influx.new_database()
-    start, end = config.start, config.start + timedelta(hours=2)
-    points = runpy.run_path(str(SCRIPTS / "generate_events.py"))["points"](
-        config.source, start, end
+def test_a_removed_example_goes_and_a_sink_in_the_raw_bucket_is_refused(write_streams, tmp_path):
+    write_streams()
+    own = Path(shutil.copy(EXAMPLES / "ad_clicks.yaml", tmp_path))
+    write_streams(tmp_path)
+    assert [path.name for path in (tmp_path / "streams").iterdir()] == [own.name]
+    own.write_text(own.read_text().replace("bucket: dashboards", "bucket: events"))
+    with pytest.raises(InputError, match="Grafana"):
+        write_streams(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def points():
+    return runpy.run_path(str(SCRIPTS / "generate_events.py"))["points"]
+
+
+def test_a_restarted_generator_writes_the_same_points(write_streams, points):
+    config = write_streams()["payments"]
+
+    def lines(first, last):
+        span = (config.start + timedelta(hours=hour) for hour in (first, last))
+        return {point.to_line_protocol() for point in points(config, *span)}
+
+    assert lines(10, 12) == lines(10, 11) | lines(11, 12) != lines(10, 11)
+
+
+def test_every_stream_runs_on_the_generated_events(write_streams, points, influx):
+    for database in ("events", "dashboards"):
+        influx.query(f"DROP DATABASE {database}; CREATE DATABASE {database}")
+    streams = write_streams()
+    for config in streams.values():
+        start, end = config.start, config.timeline.window_start(1 if config.window.days else 3)
+        influx.write("events", [point.to_line_protocol() for point in points(config, start, end)])
+        result = run_stream(config, until=end, connections=lambda _: Endpoint(influx.url))
+        assert result.published == config.timeline.windows_ended_by(end) > 0
+        assert influx.query(f"SELECT * FROM {config.sink.measurement}", "dashboards"), config.name
+
+    start = streams["ad_clicks"].start
+    rows = influx.query(
+        "SELECT * FROM clicks WHERE campaign = 'spring' AND site = 'shop'", "events"
     )
-    influx.write(database, [point.to_line_protocol() for point in points])
-    for campaign in config.source.group_by["campaign"]:
-        tags = {tag: values[0] for tag, values in config.source.where.items()}
-        where = " AND ".join(f"{k} = '{v}'" for k, v in (tags | {"campaign": campaign}).items())
-        rows = influx.query(f'SELECT "count" FROM clicks WHERE {where}', database)
-        expected = made_up_clicks(start, end, [campaign])["count"].to_list()
-        assert [row["count"] for row in rows] == expected
+    expected = made_up_clicks(start, start + timedelta(hours=3), ["spring"])["count"].to_list()
+    assert [row["count"] for row in rows] == expected
