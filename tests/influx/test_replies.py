@@ -18,6 +18,7 @@ from privconv_plugin.stores.influx.transport import read_blocks
 
 FAILURES = Failures("http://server", "bucket", "source")
 TRAPS = ['"', ",", "\n", "\r\n", "\\", "\n#datatype,", '}{"results":', '}{"error":', "東", "error"]
+TRAPS += ["null", "]", "],[", "]]}", '"values":[[', "\\u0041"]
 TEXT = st.lists(st.sampled_from(TRAPS) | st.characters(codec="utf-8"), max_size=4).map("".join)
 TIMES = st.integers(-(2**63) + 2, 2**63 - 1)
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-(2**53), 2**53)
@@ -53,7 +54,7 @@ def as_json(series, separator):
 def from_json(blocks):
     frames = influxql_reply.parse_reply(blocks, ["a"], FAILURES)
     rows = [row for frame in frames for row in frame.iter_rows()]
-    return [(tag, int(time), float(value), text) for tag, (time, value, text) in rows]
+    return [(tag, int(time), float(value), text) for tag, time, value, text in rows]
 
 
 def as_csv(series):
@@ -89,6 +90,16 @@ def test_json_gives_back_its_rows(series, sizes, separator):
 @given(SERIES, SIZES)
 def test_csv_gives_back_its_rows(series, sizes):
     assert sorted(from_csv(in_blocks(as_csv(series), sizes))) == sorted(flattened(series))
+
+
+@pytest.mark.parametrize("format_", ["json", "csv"])
+def test_a_reply_large_enough_to_be_parsed_in_parallel(format_):
+    texts = map("".join, itertools.cycle(itertools.product(TRAPS, repeat=2)))
+    series = [(tag, [(n, n / 7, next(texts)) for n in range(3000)]) for tag in TRAPS]
+    if format_ == "json":
+        assert from_json([as_json(series, "\n")]) == flattened(series)
+    else:
+        assert sorted(from_csv([as_csv(series)])) == sorted(flattened(series))
 
 
 TWO_SERIES = [("a", [(1, 2.5, "x"), (2, 3, "y\n")]), ("b", [(3, 4, "")])]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
+from typing import Any
 from urllib.parse import urlencode
 
 import polars as pl
@@ -17,7 +18,7 @@ from privconv_plugin.stores.influx.bucket import (
     float_as_person,
 )
 from privconv_plugin.stores.influx.failures import ForbiddenError
-from privconv_plugin.stores.influx.influxql_reply import parse_reply
+from privconv_plugin.stores.influx.influxql_reply import column, parse_listing, parse_reply
 from privconv_plugin.stores.influx.transport import Transport, read_blocks
 
 # Cheap statements that always get an answer. See `parse_reply`.
@@ -61,7 +62,7 @@ class InfluxQLBucket(Bucket):
             hidden = f"These credentials cannot see the retention of {self.failures.bucket!r}."
             return StoreFacts(self._description, warnings=(f"{hidden} Expired data reads as 0.",))
         for name, duration, *details in policies:
-            is_default = self.version == 3 or details[-1] == "true"
+            is_default = self.version == 3 or details[-1]
             if name == self._policy or (is_default and not self._policy):
                 return StoreFacts(self._description, _parse_retention(duration))
         raise self.failures.unknown_bucket()
@@ -98,11 +99,11 @@ class InfluxQLBucket(Bucket):
             rows += f" AND {field}::float <= {LARGEST_COUNT:.1f}"
         groups = [f"time({bins.width}ns, {bins.offset}ns)", *map(quote_name, selection.tags)]
         statement = f"SELECT {', '.join(columns)} {rows} GROUP BY {', '.join(groups)} fill(none)"
-        parts = [_column(1 + position).cast(pl.Float64) for position in range(len(columns))]
+        parts = [column(1 + position).cast(pl.Float64) for position in range(len(columns))]
         for frame in self._query(statement, selection.tags):
             yield frame.select(
                 *selection.tag_columns,
-                time=_column(0).cast(pl.Int64),
+                time=column(0).cast(pl.Int64),
                 total=pl.sum_horizontal(parts),
             )
 
@@ -110,22 +111,22 @@ class InfluxQLBucket(Bucket):
         selected: list[str] = []
 
         def select(name: str, cast: str) -> pl.Expr:
-            column = f"{quote_name(name)}::{cast}"
+            term = f"{quote_name(name)}::{cast}"
             if self.version == 3 and cast == "float":
                 # It stores 1e999 as infinity and then fails the reply. This makes that a null.
-                column = f"{column} + ({column} - {column})"
-            selected.append(f"{column} AS c{len(selected)}")
-            return _column(len(selected))
+                term = f"{term} + ({term} - {term})"
+            selected.append(f"{term} AS c{len(selected)}")
+            return column(len(selected))
 
         fields = self._fields(selection.measurement)
         casts = self._casts(fields.get(selection.field)) if selection.counts_points else ["float"]
         stored = [select(selection.field, cast) for cast in casts]
         value = pl.lit(1.0) if selection.counts_points else stored[0].cast(pl.Float64)
         columns = {
-            column: select(tag, "tag")
-            for column, tag in zip(selection.tag_columns, selection.tags, strict=True)
+            name: select(tag, "tag")
+            for name, tag in zip(selection.tag_columns, selection.tags, strict=True)
         }
-        columns |= {"time": _column(0).cast(pl.Int64), "value": value}
+        columns |= {"time": column(0).cast(pl.Int64), "value": value}
         if (person := selection.person) is not None:
             types = sorted(fields.get(person, ()))
             # In InfluxDB 3 a name is either a tag or a field.
@@ -143,7 +144,7 @@ class InfluxQLBucket(Bucket):
             f"GROUP BY {', '.join(map(quote_name, selection.tags))}"
         )
         for frame in self._query(statement, selection.tags):
-            yield frame.select(*selection.tag_columns, value=_column(1).cast(pl.Int64))
+            yield frame.select(*selection.tag_columns, value=column(1).cast(pl.Int64))
 
     def write(self, lines: bytes) -> None:
         self._transport.request("write", "/write", self._target, lines).drain_conn()
@@ -167,10 +168,13 @@ class InfluxQLBucket(Bucket):
         ]
         return f"FROM {self._from(selection.measurement)} WHERE {' AND '.join(conditions)}"
 
-    def _show(self, statement: str) -> list[list[str]]:
-        return [row for frame in self._query(statement) for row in frame["values"].to_list()]
+    def _show(self, statement: str) -> list[list[Any]]:
+        return parse_listing(self._ask(statement), self.failures)
 
     def _query(self, statement: str, tags: Sequence[str] = ()) -> Iterator[pl.DataFrame]:
+        return parse_reply(self._ask(statement), tags, self.failures)
+
+    def _ask(self, statement: str) -> Iterator[bytes]:
         # Unless it is chunked, a reply stops at the server's max-row-limit with no sign of it.
         reply = self._transport.request(
             "read",
@@ -179,11 +183,7 @@ class InfluxQLBucket(Bucket):
             urlencode({"q": f"{statement}; {_END_MARKS[self.version]}"}).encode(),
             "application/x-www-form-urlencoded",
         )
-        return parse_reply(read_blocks(reply, self.failures), tags, self.failures)
-
-
-def _column(position: int) -> pl.Expr:
-    return pl.col("values").list.get(position)
+        return read_blocks(reply, self.failures)
 
 
 def _person(names: dict[str, pl.Expr]) -> pl.Expr:
