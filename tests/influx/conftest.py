@@ -1,6 +1,5 @@
 """`rig` runs a test on every server there is. `replayable_rig` adds the recorded InfluxDB 2."""
 
-import os
 import re
 from contextlib import closing
 from pathlib import Path
@@ -11,11 +10,17 @@ from privconv_plugin.stores.influx import failures
 from tests.support import influx_recording
 from tests.support.influx_rig import Rig
 from tests.support.influx_server import InfluxServer
-from tests.support.influx_targets import Target1, Target2, Target3, named_server
+from tests.support.influx_targets import (
+    LIVE,
+    RECORDING,
+    REPLAYABLE,
+    Target1,
+    Target2,
+    Target3,
+    named_server,
+)
 
-LIVE = [f"v{version}" for version in (1, 2, 3) if version == 1 or named_server(version)]
 RECORDED = Path(__file__).parent / "recorded"
-RECORDING = bool(os.environ.get("PRIVCONV_TEST_INFLUX2_RECORD"))
 
 
 @pytest.fixture(autouse=True)
@@ -64,7 +69,7 @@ def rig(request, tmp_path, monkeypatch):
     yield from _live_rig(target, target.api.url, tmp_path, monkeypatch)
 
 
-@pytest.fixture(params=LIVE + ["v2_recorded"] * (RECORDED.exists() and not RECORDING))
+@pytest.fixture(params=REPLAYABLE)
 def replayable_rig(request, tmp_path, monkeypatch):
     """For tests whose requests depend neither on the clock nor on noise."""
     test = re.sub(r"v2(_recorded)?|^test_", "", request.node.name)

@@ -5,6 +5,7 @@ import gzip
 import io
 import itertools
 import json
+import re
 
 import pytest
 import urllib3
@@ -17,9 +18,10 @@ from privconv_plugin.stores.influx.failures import Failures
 from privconv_plugin.stores.influx.transport import read_blocks
 
 FAILURES = Failures("http://server", "bucket", "source")
-TRAPS = ['"', ",", "\n", "\r\n", "\\", "\n#datatype,", '}{"results":', '}{"error":', "東", "error"]
+TRAPS = ['"', ",", "\n", "\n\n", "\\", "\n#datatype,", '}{"results":', '}{"error":', "東", "error"]
 TRAPS += ["null", "]", "],[", "]]}", '"values":[[', "\\u0041"]
-TEXT = st.lists(st.sampled_from(TRAPS) | st.characters(codec="utf-8"), max_size=4).map("".join)
+CHARACTERS = st.characters(codec="utf-8", exclude_characters="\r")
+TEXT = st.lists(st.sampled_from(TRAPS) | CHARACTERS, max_size=4).map("".join)
 TIMES = st.integers(-(2**63) + 2, 2**63 - 1)
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-(2**53), 2**53)
 SERIES = st.lists(
@@ -69,7 +71,7 @@ def as_csv(series):
         writer.writerow(["", "result", "table", *extra, "a", "t", "v", "p"])
         writer.writerows(["", "_result", number, *extra, tag, *row] for row in rows)
         writer.writerow([])
-    return (text.getvalue() or "\r\n").encode()
+    return re.sub("\r?\n", "\r\n", text.getvalue() or "\n").encode()
 
 
 def from_csv(blocks):

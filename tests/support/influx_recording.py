@@ -21,6 +21,8 @@ def _summary(request, rename=str):
         body = f"sha256 {hashlib.sha256(request.body).hexdigest()[:16]}"
     elif request.path == "/query":
         body = unquote_plus(body)
+    elif request.query:
+        body = f"{json.loads(body)['dialect']['annotations']} {request.query}"
     return rename(f"{request.method} {request.target} {body}".strip())
 
 
@@ -32,6 +34,7 @@ class Recorder(InfluxProxy):
     def _rename(self, text):
         for number, (name, bucket_id) in enumerate(self._target.bucket_ids.items()):
             text = text.replace(name, f"bucket{number}").replace(bucket_id, _BUCKET_ID)
+        text = text.replace(f"org={self._target.org}", f"org={Player.org}")
         return text.replace(self._target.org_id, _ORG_ID)
 
     def forward(self, request):
@@ -40,6 +43,8 @@ class Recorder(InfluxProxy):
         if request.path == "/api/v2/buckets" and reply.status == 200:
             text = json.dumps(json.loads(text, object_hook=_without_clutter))
         headers = {key: reply.headers[key] for key in _KEPT_HEADERS if key in reply.headers}
+        if request.path != "/ping":
+            headers.pop("X-Influxdb-Version", None)
         self.exchanges.append([_summary(request, self._rename), reply.status, headers, text])
         return reply
 
@@ -53,6 +58,7 @@ class Player(InfluxProxy):
 
     version = 2
     headers = None
+    org, org_id = "recorded", _ORG_ID
 
     def __init__(self, exchanges):
         super().__init__(None)

@@ -16,6 +16,11 @@ def named_server(version, key="URL"):
     return os.environ.get(f"PRIVCONV_TEST_INFLUX{version}_{key}")
 
 
+RECORDING = bool(named_server(2, "RECORD"))
+LIVE = [f"v{version}" for version in (1, 2, 3) if version == 1 or named_server(version)]
+REPLAYABLE = LIVE if RECORDING else [*LIVE, "v2_recorded"]
+
+
 @dataclass(frozen=True)
 class Login:
     """A token, or with `username` a password."""

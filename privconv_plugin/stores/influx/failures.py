@@ -47,6 +47,10 @@ class ForbiddenError(RefusalError):
     """The credentials are wrong or lack a permission."""
 
 
+class NotNumericError(RefusalError):
+    """InfluxDB 2 was asked to sum a field that holds text or booleans in some shard."""
+
+
 class EmptyWriteError(RefusalError):
     """InfluxDB 3 refuses a write of no lines, once it has accepted the credentials."""
 
@@ -101,12 +105,14 @@ class Failures:
             return self.forbidden(action)
         if status == 413 or _TOO_LARGE.search(message):
             return TooLargeError(
-                f"{server} refuses even a small {action} as over its limits.",
+                f"{server} refuses a {action} as over its limits.",
                 "Raise its max-select-* or max-body-size settings, its query memory or its "
                 "--query-file-limit.",
             )
         if action == "write" and (refusal := self._refused_points(message)):
             return refusal
+        if "unsupported input type for sum" in message:
+            return NotNumericError(f"{server} cannot sum the field.", "Check source.field.")
         if re.search(r"organization .*not found", message):
             return RefusalError(f"{server} has no such organisation.", f"Check {self.role}.org.")
         if _UNKNOWN_BUCKET.search(message):

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from datetime import timedelta
 from functools import cached_property
+from itertools import chain
 
 import polars as pl
 
@@ -16,6 +18,7 @@ from privconv_plugin.stores.influx.bucket import (
     Selection,
     any_of,
 )
+from privconv_plugin.stores.influx.failures import NotNumericError
 from privconv_plugin.stores.influx.flux_client import BucketDetails, FluxClient
 from privconv_plugin.stores.influx.flux_reply import Table
 from privconv_plugin.stores.influx.transport import Transport
@@ -23,6 +26,11 @@ from privconv_plugin.stores.influx.transport import Transport
 _TYPES = {"double": "float", "long": "integer", "unsignedLong": "unsigned"}
 _NOT_TAGS = ("_start", "_stop", "_measurement", "_field")
 _DAY_SECONDS = 86_400
+_USABLE_IN_STORAGE = "r._value >= low and r._value <= high"
+_USABLE_IN_ANY_TYPE = (
+    'not (types.isType(v: r._value, type: "string") or types.isType(v: r._value, type: "bool")) '
+    "and float(v: r._value) >= low and float(v: r._value) <= high"
+)
 
 
 def quote(text: str) -> str:
@@ -83,19 +91,14 @@ class FluxBucket(Bucket):
         self, selection: Selection, bins: Bins, start: int, end: int
     ) -> Iterator[pl.DataFrame]:
         for shard in self._shards(start, end):
-            for flux in self.totals_queries(selection, bins, *shard):
-                empty = True
-                for table in self.query(flux):
-                    empty = False
-                    total = table.column("_value").cast(pl.Float64)
-                    yield table.rows.select(
-                        **_tags(table, selection), time=_time(table), total=total
-                    )
-                if not empty:
-                    break
+            for table in self._aggregated(selection, bins, *shard):
+                total = table.column("_value").cast(pl.Float64)
+                yield table.rows.select(**_tags(table, selection), time=_time(table), total=total)
 
-    def totals_queries(self, selection: Selection, bins: Bins, start: int, end: int) -> list[str]:
-        """The queries to try, within one shard, until one has rows. Storage runs the first."""
+    def _aggregated(
+        self, selection: Selection, bins: Bins, start: int, end: int
+    ) -> Iterator[Table]:
+        """Within one shard, where the field has one type."""
         points = self._selected(selection, [selection.field], start, end)
         aggregate = (
             f"aggregateWindow(every: {bins.width}ns, offset: {bins.offset}ns, createEmpty: false, "
@@ -103,15 +106,21 @@ class FluxBucket(Bucket):
             f"|> keep(columns: {_array(['_time', '_value', *selection.tags])})"
         )
         if selection.counts_points:
-            return [f"{points} |> {aggregate}"]
-        limit = f"{LARGEST_COUNT:.1f}"
-        usable = f"r._value >= -{limit} and r._value <= {limit}"
-        # Storage takes every comparison with an unsigned integer for false.
-        unsigned = f'types.isType(v: r._value, type: "uint") and float(v: r._value) <= {limit}'
-        return [
-            f"{points} |> filter(fn: (r) => {usable}) |> {aggregate}",
-            f'import "types"\n{points} |> filter(fn: (r) => {unsigned}) |> {aggregate}',
-        ]
+            yield from self.query(f"{points} |> {aggregate}")
+            return
+
+        def sums(condition: str) -> Iterator[Table]:
+            # A minus sign inside the filter would keep the whole query out of storage.
+            bounds = f"low = {-LARGEST_COUNT:.1f}\nhigh = {LARGEST_COUNT:.1f}"
+            usable = f"{points} |> filter(fn: (r) => {condition})"
+            return self.query(f'import "types"\n{bounds}\n{usable} |> {aggregate}')
+
+        first = None
+        with suppress(NotNumericError):
+            tables = sums(_USABLE_IN_STORAGE)
+            first = next(tables, None)
+        # Storage fails on text, and takes every comparison with an unsigned integer for false.
+        yield from sums(_USABLE_IN_ANY_TYPE) if first is None else chain([first], tables)
 
     def events(self, selection: Selection, start: int, end: int) -> Iterator[pl.DataFrame]:
         person, field = selection.person, selection.field

@@ -87,6 +87,8 @@ def _parse_table(header: tuple[bytes, ...], records: bytes, failures: Failures) 
     if len(names) != len(types) or len(names) <= _OWN_COLUMNS:
         raise failures.incomplete()
     positions = {name: at for at, name in enumerate(names) if at >= _OWN_COLUMNS}
+    # The server writes every line break as CRLF, even inside a string.
+    records = records.replace(b"\r\n", b"\n")
     if not records.isascii():
         records = records.decode(errors="replace").encode()
     try:
