@@ -1,0 +1,1 @@
+"""Accuracy and speed beside other libraries. docs/benchmarks.md gives the method."""

@@ -1,0 +1,74 @@
+"""Measure privconv's accuracy and speed. docs/benchmarks.md gives the method."""
+
+import argparse
+import os
+import platform
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import accuracy, history, speed
+from benchmarks.bench import FOLDER, Bench, BenchError, timed
+from tests.support.influx_server import InfluxUnavailableError
+
+
+def _people(bench: Bench) -> None:
+    sizes = ["--events", bench.scaled(10_000_000), "--people", bench.scaled(1_000_000)]
+    output = timed(sys.executable, FOLDER / "people.py", *sizes).output
+    print(f"\nBounding each person's events\n\n{output}", end="", flush=True)
+
+
+def _dags(bench: Bench) -> None:
+    output = timed(sys.executable, FOLDER / "dag_parsing.py", bench.scaled(200)).output
+    print(f"\nParsing the DAG folder\n\n{output}", end="", flush=True)
+
+
+SECTIONS = {
+    "accuracy": accuracy.run,
+    "noise": speed.noise,
+    "job": speed.job,
+    "ledger": history.ledger,
+    "scheduled": history.scheduled,
+    "scaling": speed.scaling,
+    "people": _people,
+    "dags": _dags,
+}
+_NEED_PEERS = {"accuracy", "noise", "job"}
+
+
+def _options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    names = ", ".join(SECTIONS)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{names}; default: all")
+    parser.add_argument("--peers", type=Path, help="a Python that has benchmarks/peers.txt")
+    parser.add_argument("--csv", type=Path, help="measure accuracy on this file's time and count")
+    parser.add_argument("--scale", type=float, default=1.0, help="shrink every size, for a trial")
+    options = parser.parse_args()
+    options.sections = options.sections or list(SECTIONS)
+    if unknown := sorted(set(options.sections) - SECTIONS.keys()):
+        parser.error(f"There is no section {unknown[0]!r}. Choose from {names}.")
+    if _NEED_PEERS & set(options.sections) and not shutil.which(options.peers or ""):
+        parser.error("--peers must name a Python that has benchmarks/peers.txt installed.")
+    if not 0 < options.scale <= 10:
+        parser.error("--scale must be above 0 and at most 10.")
+    return options
+
+
+def main() -> int:
+    options, failed = _options(), False
+    print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    if options.scale != 1:
+        print(f"Sizes are scaled by {options.scale:g}. The speed targets are for full size.")
+    for name in options.sections:
+        with tempfile.TemporaryDirectory(prefix="privconv-bench-") as scratch:
+            try:
+                SECTIONS[name](Bench(Path(scratch), options.peers, options.csv, options.scale))
+            except (BenchError, InfluxUnavailableError) as error:
+                print(f"\nError: {name} was not measured. {error}", file=sys.stderr)
+                failed = True
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
