@@ -6,7 +6,7 @@ so a poor test can only miss a leak. p and q are taken at their exact binomial c
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +21,13 @@ FALSE_ALARM = 1e-6
 # Each confidence limit gets an equal share of that chance, and an audit takes fewer than this many.
 _MOST_LIMITS = 300
 _RIDGE = 1e-9
+# Below what any budget affords: a part that claims to cost nothing is tested too.
+_LEAST_MU = 1e-12
+# Log-likelihood ratios: an even call, which suits μ, and then the tails, which suit ε.
+_THRESHOLDS = (0.0, 2.0, 4.0)
+
+Views = Sequence[Floats]
+"""The features of each of several tests: trials × (with, without the unit) × features."""
 
 
 @dataclass(frozen=True)
@@ -84,11 +91,24 @@ class Discriminant:
         return (features - self.middle) @ self.weights
 
 
+def attack(training: Iterable[Views], fresh: Iterable[Views]) -> list[Attack]:
+    """Fit each test on some batches of releases, then count how often it fires on fresh ones."""
+    fitted = map(np.concatenate, zip(*training, strict=True))
+    tests = [Discriminant.fit(view[:, 0], view[:, 1]) for view in fitted]
+    fired, trials = np.zeros((len(tests), 2, len(_THRESHOLDS)), dtype=np.int64), 0
+    for views in fresh:
+        trials += len(views[0])
+        for count, test, view in zip(fired, tests, views, strict=True):
+            count += (test.score(view)[..., None] > _THRESHOLDS).sum(axis=0)
+    pairs = zip(fired[:, 0].flat, fired[:, 1].flat, strict=True)
+    return [Attack(int(hits), int(false_hits), trials) for hits, false_hits in pairs]
+
+
 def units_apart(claim: Cost) -> float:
     """How many units two inputs should differ by for a test to measure the claim most exactly.
 
     Where one unit is already told apart every time, it is a fraction of one.
     """
     # Laplace noise hides a large change better than its μ says.
-    units = (1.5 if claim.noise == "laplace" else 3.0) / claim.mu
-    return float(round(units)) if units >= 1 else units
+    units = (1.5 if claim.noise == "laplace" else 3.0) / max(claim.mu, _LEAST_MU)
+    return float(math.floor(units)) if units >= 1 else units

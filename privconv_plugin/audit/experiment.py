@@ -1,13 +1,13 @@
 """Releasing two neighbouring inputs many times, and attacking what comes out."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from privconv_plugin.arrays import Floats
-from privconv_plugin.audit.evidence import Attack, Discriminant
+from privconv_plugin.audit.evidence import Attack, Views, attack
 from privconv_plugin.audit.likelihood import Ratio, circular_ratio, stream_ratio
 from privconv_plugin.filters.base import COUNTS
 from privconv_plugin.filters.volatility import average_span, noisy_average
@@ -19,8 +19,6 @@ from privconv_plugin.timeline import Timeline
 
 _POINTS_AT_ONCE = 1_000_000
 _TRAINING_TRIALS = 1_000
-# Log-likelihood ratios: an even call, which suits μ, and then the tails, which suit ε.
-_THRESHOLDS = (0.0, 2.0, 4.0)
 _NEARBY = range(-8, 24)
 
 
@@ -38,7 +36,8 @@ class Experiment:
 
     The inputs differ by `change`, a row per group, from `step` on. A trial is those groups' rows in
     a release, so that one call holds many trials. With `bystanders`, it also has two untouched
-    groups: the next row, and the same row of another call that shares the seeds.
+    groups: the next row, and the same row of another call that shares the seeds. The tests see
+    only `channels`, if any are named.
     """
 
     timeline: Timeline
@@ -47,6 +46,7 @@ class Experiment:
     change: Floats
     step: int
     bystanders: bool = False
+    channels: Collection[str] = ()
 
     @property
     def points_per_trial(self) -> int:
@@ -54,23 +54,10 @@ class Experiment:
         return (len(self.change) + 2 * self.bystanders) * sum(widths)
 
     def attack(self, trials: int) -> list[Attack]:
-        """Fit each test on some releases, then count how often it fires on fresh ones."""
-        training = [
-            np.concatenate(view) for view in zip(*self._views(_TRAINING_TRIALS), strict=True)
-        ]
-        tests = [Discriminant.fit(view[:, 0], view[:, 1]) for view in training]
-        fired = np.zeros((len(tests), 2, len(_THRESHOLDS)), dtype=np.int64)
-        for views in self._views(trials):
-            for count, test, view in zip(fired, tests, views, strict=True):
-                count += (test.score(view)[..., None] > _THRESHOLDS).sum(axis=0)
-        pairs = zip(fired[:, 0].flat, fired[:, 1].flat, strict=True)
-        return [Attack(int(hits), int(false_hits), trials) for hits, false_hits in pairs]
+        return attack(self._views(_TRAINING_TRIALS), self._views(trials))
 
-    def _views(self, trials: int) -> Iterator[list[Floats]]:
-        """For each batch, the features of each test: trials × (with, without the unit) × features.
-
-        The first test trusts the design. The others learn what the noise really is.
-        """
+    def _views(self, trials: int) -> Iterator[Views]:
+        """In batches. The first test trusts the design; the others learn what the noise is."""
         batch, touched = max(1, _POINTS_AT_ONCE // (2 * self.points_per_trial)), len(self.change)
         for done in range(0, trials, batch):
             count = min(batch, trials - done)
@@ -111,7 +98,7 @@ class Experiment:
     def _residuals(
         self, changes: Floats, seeds: dict[int, Seed], first_row: int
     ) -> dict[tuple[int, str], Floats]:
-        """For each piece and channel: the release, less what the baseline alone would have given."""
+        """By piece and channel: the release, less what the baseline alone would have given."""
         counts = changes.reshape(-1, changes.shape[-1]) + self._baseline
         origins = np.zeros(len(counts), dtype=np.int64)
         noisy = counts[:, :0]
@@ -137,7 +124,10 @@ class Experiment:
                 values = np.hstack(runs)
                 values[:, -len(steps) :] -= expected
                 residuals[number, channel] = values.reshape(*changes.shape[:2], -1)
-        return residuals
+        return {key: rows for key, rows in residuals.items() if self._is_seen(key[1])}
+
+    def _is_seen(self, channel: str) -> bool:
+        return not self.channels or channel in self.channels
 
     def _runs(self, windows: range) -> list[range]:
         if self.cut in windows[1:]:
@@ -167,7 +157,8 @@ class Experiment:
         # A bystander is searched for the first group's change.
         rows = np.vstack([self.change, *[self.change[:1]] * (2 * self.bystanders)])
         ratios = {}
-        for channel, noise in piece.design.items():
+        for channel in filter(self._is_seen, piece.design):
+            noise = piece.design[channel]
             column = self._column(piece, channel)
             change = np.zeros((len(rows), self._width(piece, channel)))
             change[:, column : column + rows.shape[1]] = rows

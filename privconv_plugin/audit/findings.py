@@ -1,28 +1,30 @@
 """What an audit found, as data and as text."""
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Literal
 
 from privconv_plugin.audit.evidence import FALSE_ALARM, Attack, least_epsilon, least_mu
+from privconv_plugin.pipeline.plan_text import paragraph, table
 from privconv_plugin.privacy.accounting import Cost
 from privconv_plugin.privacy.budget import Budget
+
+_SYMBOLS = {"mu": "μ", "delta": "δ"}
 
 
 @dataclass(frozen=True)
 class Finding:
-    """One scenario's lower bounds on what a unit loses, beside what is claimed for it."""
+    """One scenario's lower bound on what a unit loses, beside what is claimed for it."""
 
     scenario: str
     trials: int
-    mu_claimed: float
-    mu_lower: float
-    epsilon_implied: float
-    """The ε that the ledger would charge for `mu_lower`."""
-    epsilon_lower: float
+    measure: Literal["mu", "delta"]
+    """δ is the chance that a group appears which only that unit touches."""
+    claimed: float
+    lower_bound: float
+    epsilon_implied: float | None = None
+    """The ε that the ledger would charge for the lower bound on μ."""
+    epsilon_lower_bound: float | None = None
     """From the tails alone, with no assumption about the noise."""
-    delta_claimed: float = 0.0
-    delta_lower: float = 0.0
-    """Of the chance that a group appears which only that unit touches."""
 
     @classmethod
     def from_attacks(
@@ -32,10 +34,11 @@ class Finding:
         return cls(
             scenario=scenario,
             trials=attacks[0].trials,
-            mu_claimed=claim.mu,
-            mu_lower=mu,
+            measure="mu",
+            claimed=claim.mu,
+            lower_bound=mu,
             epsilon_implied=Cost(mu, noise=claim.noise).epsilon(budget.delta),
-            epsilon_lower=least_epsilon(attacks, units, budget.delta),
+            epsilon_lower_bound=least_epsilon(attacks, units, budget.delta),
         )
 
 
@@ -43,20 +46,17 @@ class Finding:
 class Audit:
     stream: str
     budget: Budget
-    claimed: Cost
-    """What the stream says that all its parts cost together."""
+    stated: Cost
+    """What the parts of a release say that they cost, together."""
     findings: list[Finding]
 
-    def holds(self, finding: Finding) -> bool:
-        return (
-            finding.mu_lower <= finding.mu_claimed
-            and finding.epsilon_lower <= self.budget.epsilon
-            and finding.delta_lower <= finding.delta_claimed
-        )
+    def holds(self, found: Finding) -> bool:
+        epsilon = found.epsilon_lower_bound or 0.0
+        return found.lower_bound <= found.claimed and epsilon <= self.budget.epsilon
 
     @property
     def passed(self) -> bool:
-        return self.claimed.fits(self.budget) and all(map(self.holds, self.findings))
+        return self.stated.fits(self.budget) and all(map(self.holds, self.findings))
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -65,37 +65,32 @@ class Audit:
             "false_alarm_rate": FALSE_ALARM,
             "epsilon": self.budget.epsilon,
             "delta": self.budget.delta,
+            "parts_fit_budget": self.stated.fits(self.budget),
             "scenarios": [asdict(found) | {"passed": self.holds(found)} for found in self.findings],
         }
 
     def describe(self) -> str:
-        width = max(len(finding.scenario) for finding in self.findings)
-
-        def line(scenario: str, *cells: str) -> str:
-            return scenario.ljust(width) + "".join(cell.rjust(11) for cell in cells)
-
-        lines = [
-            f"{self.stream} claims {self.budget} for each window.",
-            "",
-            line("Scenario", "Trials", "μ claimed", "μ ≥", "ε from μ", "ε ≥", "Result"),
-        ]
-        notes = []
+        rows = [["scenario", "trials", "claimed", "found", "as ε", "ε by tails", ""]]
         for found in self.findings:
-            bounds = (found.mu_claimed, found.mu_lower, found.epsilon_implied, found.epsilon_lower)
-            cells = [f"{bound:.4g}" if found.mu_claimed else "-" for bound in bounds]
-            result = "pass" if self.holds(found) else "FAIL"
-            lines.append(line(found.scenario, f"{found.trials:,}", *cells, result))
-            if found.delta_claimed:
-                notes.append(
-                    f"A group of one unit appears with a chance of at least "
-                    f"{found.delta_lower:.3g}; at most {found.delta_claimed:.3g} is claimed."
-                )
-        if not self.claimed.fits(self.budget):
-            notes.append("The parts of a release together cost more than its budget.")
-        verdict = (
-            "Passed: no attack found more loss than is claimed. That is evidence, not proof."
-            if self.passed
-            else f"FAILED: the loss exceeds the claim. The chance of a false alarm is below "
-            f"{FALSE_ALARM:g}. Do not run this stream, and please report this output as a bug."
-        )
-        return "\n".join([*lines, "", *notes, verdict])
+            symbol = _SYMBOLS[found.measure]
+            epsilons = found.epsilon_implied, found.epsilon_lower_bound
+            rows.append(
+                [
+                    found.scenario,
+                    f"{found.trials:,}",
+                    f"{symbol} ≤ {found.claimed:#.3g}",
+                    f"{symbol} ≥ {found.lower_bound:#.3g}",
+                    *("" if epsilon is None else f"≥ {epsilon:#.3g}" for epsilon in epsilons),
+                    "pass" if self.holds(found) else "FAIL",
+                ]
+            )
+        verdict = "Passed: no attack found more loss than is claimed. That is evidence, not proof."
+        if not self.passed:
+            cause = (
+                f"the loss exceeds the claim. The chance of a false alarm is below {FALSE_ALARM:g}"
+                if self.stated.fits(self.budget)
+                else "the parts of a release together cost more than its budget"
+            )
+            verdict = f"FAILED: {cause}. Do not run this stream, and please report this as a bug."
+        heading = f"{self.stream} claims {self.budget} for each window."
+        return "\n\n".join([heading, table(rows), paragraph(verdict)])

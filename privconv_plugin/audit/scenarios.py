@@ -1,20 +1,22 @@
 """Which neighbouring inputs an audit tries, and the audit itself."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from privconv_plugin.arrays import Floats
+from privconv_plugin.audit.commits import THROUGH_A_LEDGER, audit_commits
 from privconv_plugin.audit.evidence import units_apart
 from privconv_plugin.audit.experiment import Experiment, Piece
 from privconv_plugin.audit.findings import Audit, Finding
-from privconv_plugin.audit.selection import audit_private_groups, audit_threshold
+from privconv_plugin.audit.selection import audit_selection
 from privconv_plugin.audit.units import flooded, piled
 from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.filters.base import COUNTS
 from privconv_plugin.filters.decayed_sum import DecayedSumSpec
 from privconv_plugin.mechanisms.design import Design
 from privconv_plugin.mechanisms.stream_noise import StreamNoise
 from privconv_plugin.pipeline.terms import design_for, window_costs
-from privconv_plugin.privacy.accounting import compose
+from privconv_plugin.privacy.accounting import Cost, compose
 
 # Stream noise does not depend on where windows are cut, so long ones are shortened.
 _LONGEST_WINDOW = 128
@@ -31,25 +33,33 @@ def audit_stream(
 
     Each input is released `trials` times; by default, as often as takes a few seconds.
     """
-    costs, budget = window_costs(config), config.budget.as_budget()
-    units = units_apart(costs.series)
+    costs, budget, design = window_costs(config), config.budget.as_budget(), design_for(config)
+    progress = progress or (lambda scenario: None)
     findings = []
-    for name, experiment in experiments(config, units).items():
-        if progress:
-            progress(name)
+    for name, (experiment, claim) in _scenarios(config, design, costs.series).items():
+        progress(name)
         affordable = min(max(_POINTS // experiment.points_per_trial, _TRIALS[0]), _TRIALS[1])
-        attacks = experiment.attack(trials or affordable)
-        findings.append(Finding.from_attacks(name, attacks, units, costs.series, budget))
+        units = units_apart(claim)
+        attacks = replace(experiment, change=units * experiment.change).attack(trials or affordable)
+        findings.append(Finding.from_attacks(name, attacks, units, claim, budget))
+    progress(THROUGH_A_LEDGER)
+    findings.append(audit_commits(config))
     if costs.selection:
-        findings.append(audit_threshold(config, costs.selection, trials or _TRIALS[1]))
-        findings.append(audit_private_groups(config, costs.selection))
-    claimed = compose(cost for cost in (costs.series, costs.selection) if cost)
-    return Audit(config.name, budget, claimed, findings)
+        progress("discovery")
+        findings += audit_selection(config, costs.selection, trials or _TRIALS[1])
+    parts = [_stated_cost(config, design, design), costs.selection]
+    return Audit(config.name, budget, compose(part for part in parts if part), findings)
 
 
-def experiments(config: StreamConfig, units: float) -> dict[str, Experiment]:
-    """By the scenario's name. The inputs differ by `units` times what the tally makes of one."""
-    design, timeline = design_for(config), config.timeline
+def _stated_cost(config: StreamConfig, design: Design, channels: Iterable[str]) -> Cost:
+    return compose(Cost(design[channel].mu, noise=config.noise) for channel in channels)
+
+
+def _scenarios(
+    config: StreamConfig, design: Design, claim: Cost
+) -> dict[str, tuple[Experiment, Cost]]:
+    """By name: inputs that differ by what the tally makes of one unit, and what that may cost."""
+    timeline = config.timeline
     streams = [noise for noise in design.values() if isinstance(noise, StreamNoise)]
     cut, stop = 1, 2
     if streams:
@@ -67,7 +77,7 @@ def experiments(config: StreamConfig, units: float) -> dict[str, Experiment]:
     other = design_for(_with_another_filter(config))
 
     def at(step: int, change: Floats, pieces: tuple[Piece, ...] = one_epoch) -> Experiment:
-        return Experiment(timeline, pieces, cut, units * change, step)
+        return Experiment(timeline, pieces, cut, change, step)
 
     change = piled(config, window_steps)
     ending = edge - change.shape[1]
@@ -79,11 +89,17 @@ def experiments(config: StreamConfig, units: float) -> dict[str, Experiment]:
         "after an epoch change": at(edge, change, epochs(other, design)),
         "beside other groups": replace(at(halfway, change), bystanders=True),
     }
-    if len(design) > 1:
-        chosen["both stages of volatility"] = at(halfway, change)
     if config.protect.person:
         chosen["a person in every group"] = at(0, flooded(config, window_steps))
-    return chosen
+    scenarios = {name: (experiment, claim) for name, experiment in chosen.items()}
+    if len(design) > 1:
+        both = at(halfway, change)
+        scenarios["both stages of volatility"] = both, claim
+        # A small stage that is not paid for hardly shows in the total, so each is measured alone.
+        for stage, channels in (("first", {COUNTS}), ("second", design.keys() - {COUNTS})):
+            stated = _stated_cost(config, design, channels)
+            scenarios[f"volatility's {stage} stage"] = replace(both, channels=channels), stated
+    return scenarios
 
 
 def _with_another_filter(config: StreamConfig) -> StreamConfig:

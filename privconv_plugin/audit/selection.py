@@ -1,6 +1,7 @@
 """The audit of `discover`."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,29 +12,32 @@ from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.pipeline.release.discovery import selection_rule
 from privconv_plugin.privacy.accounting import Cost
 
-_PRIVATE_GROUPS = 5_000
-_FLOOD = 200
+_PRIVATE_GROUPS = 10_000
+_FLOOD = 50
 _MOST_EVENTS = 2_000_000
+_MOST_THRESHOLD_TRIALS = 100_000
+# A usual δ is far too small to measure, so the same code is also run at one that is not.
+_MEASURABLE_DELTA = 0.1
 
 
-def audit_private_groups(config: StreamConfig, claim: Cost) -> Finding:
+def audit_selection(config: StreamConfig, claim: Cost, trials: int) -> list[Finding]:
+    raised = replace(claim, delta=max(claim.delta, _MEASURABLE_DELTA))
+    return [
+        _at_threshold(config, claim, min(trials, _MOST_THRESHOLD_TRIALS)),
+        _private_groups("a group of one unit", config, claim),
+        _private_groups("a group of one unit, at a large δ", config, raised),
+    ]
+
+
+def _private_groups(scenario: str, config: StreamConfig, claim: Cost) -> Finding:
     """Many units each put all that they can into a group of their own."""
     events = _FLOOD if config.protect.person else config.contribution.per_group
     trials = max(1, min(_PRIVATE_GROUPS, _MOST_EVENTS // events))
     appeared = tally(config, [(unit, unit, 0, events) for unit in range(trials)], [], claim).groups
-    return Finding(
-        scenario="a group of one unit",
-        trials=trials,
-        mu_claimed=0.0,
-        mu_lower=0.0,
-        epsilon_implied=0.0,
-        epsilon_lower=0.0,
-        delta_claimed=claim.delta,
-        delta_lower=least_rate(len(appeared), trials),
-    )
+    return Finding(scenario, trials, "delta", claim.delta, least_rate(len(appeared), trials))
 
 
-def audit_threshold(config: StreamConfig, claim: Cost, trials: int) -> Finding:
+def _at_threshold(config: StreamConfig, claim: Cost, trials: int) -> Finding:
     """Groups whose votes lie either side of the threshold, with the unit and without it."""
     rule, units = selection_rule(config, claim), units_apart(claim)
     groups, each = _votes_of_one_unit(config)

@@ -19,8 +19,8 @@ from privconv_plugin.privacy.randomness import Seed
 
 # Covers rounding in the normal quantile and in the sum of votes and noise.
 _MARGIN = 1e-12
-# The secure draws have tail probabilities that are whole multiples of this.
-_TAIL_RESOLUTION = 2.0**-64
+# The secure draws keep 47 bits of every tail probability that an allowed δ can ask for.
+_TAIL_PRECISION = 2.0**-46
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,7 @@ class Selection:
         def threshold(each: int) -> float:
             """If the unit gives `each` votes to every group that it touches."""
             tail = -math.expm1(math.log1p(-cost.delta) * each / votes)
-            tail = max(tail - _TAIL_RESOLUTION, tail / 2)
-            return each - scale * float(scipy.special.ndtri(tail))
+            return each - scale * float(scipy.special.ndtri(tail * (1 - _TAIL_PRECISION)))
 
         # −ln P(a group fails) is convex in its votes, so per vote it is largest at an extreme.
         return cls(scale, max(threshold(1), threshold(per_group)) * (1 + _MARGIN))

@@ -1,11 +1,11 @@
 """privconv audit"""
 
-import json
 from typing import Annotated
 
 import typer
 
 from privconv_plugin.cli.options import AsJson, ConfigPath
+from privconv_plugin.cli.streams import print_json
 
 Trials = Annotated[
     int | None,
@@ -32,6 +32,9 @@ def command(config: ConfigPath, trials: Trials = None, as_json: AsJson = False) 
     stream = load_config(config)
     with Console(stderr=True).status("Designing the noise") as status:
         audit = audit_stream(stream, trials, lambda scenario: status.update(f"Trying: {scenario}"))
-    typer.echo(json.dumps(audit.as_json(), indent=2) if as_json else audit.describe())
+    if as_json:
+        print_json(audit.as_json())
+    else:
+        typer.echo(audit.describe())
     if not audit.passed:
         raise typer.Exit(1)

@@ -1,0 +1,79 @@
+"""The audit of the code that hands out seeds and rows, in a ledger that is thrown away.
+
+A stand-in stream publishes plain counts with Gaussian noise, so each step is a trial of its own.
+The test looks at the step that holds the unit, and at the same step wherever its noise could have
+been used again.
+"""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from privconv_plugin.arrays import Floats
+from privconv_plugin.audit.evidence import attack, units_apart
+from privconv_plugin.audit.findings import Finding
+from privconv_plugin.audit.source import MadeUpSource
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.filters.base import COUNTS
+from privconv_plugin.ledger.database import open_ledger
+from privconv_plugin.ledger.journal import Journal
+from privconv_plugin.ledger.schema import BLOCK_ROWS
+from privconv_plugin.pipeline.release.commit import release_windows
+from privconv_plugin.pipeline.terms import window_costs
+
+THROUGH_A_LEDGER = "through a scratch ledger"
+
+_TRAINING_TRIALS, _TRIALS = 200, 1_000
+_STEPS = 2 * (_TRAINING_TRIALS + _TRIALS)
+# Each run's filter and windows. A new name for the filter starts an epoch.
+_RUNS = (("first", range(2)), ("first", range(2, 3)), ("second", range(3, 4)))
+_TOUCHED_WINDOW = 1
+
+
+def audit_commits(config: StreamConfig) -> Finding:
+    with tempfile.TemporaryDirectory(prefix="privconv-audit-") as scratch:
+        folder = Path(scratch)
+        stand_in = _stand_in(config, folder, _RUNS[0][0])
+        claim = window_costs(stand_in).series
+        units = units_apart(claim)
+        steps = stand_in.timeline.steps_of(range(_TOUCHED_WINDOW, _TOUCHED_WINDOW + 1))
+        every_other_step = stand_in.timeline.step_edges(steps)[:-1:2]
+        events = pl.DataFrame({"time": every_other_step, "tag_0": "0", "value": units})
+        with open_ledger(f"sqlite:///{folder / 'ledger.sqlite'}") as ledger:
+            journal = Journal(ledger, stand_in.name)
+            for name, windows in _RUNS:
+                stream = _stand_in(config, folder, name)
+                list(release_windows(stream, journal, MadeUpSource(events), windows))
+            view = _features(journal).reshape(_STEPS // 2, 2, -1)
+    attacks = attack([[view[:_TRAINING_TRIALS]]], [[view[_TRAINING_TRIALS:]]])
+    return Finding.from_attacks(THROUGH_A_LEDGER, attacks, units, claim, config.budget.as_budget())
+
+
+def _stand_in(config: StreamConfig, folder: Path, filter_name: str) -> StreamConfig:
+    groups = [str(row) for row in range(BLOCK_ROWS + 1)]
+    return StreamConfig.model_validate(
+        {
+            "name": "audit",
+            "start": "2000-01-01",
+            "step": "1s",
+            "window": f"{_STEPS}s",
+            "mechanism": config.mechanism,
+            "budget": {"epsilon": config.budget.epsilon, "delta": config.budget.delta},
+            "source": {"path": folder / "in.csv", "field": "n", "group_by": {"group": groups}},
+            "sink": {"path": folder / "out.csv"},
+            "filters": [{"name": filter_name, "type": "counts"}],
+        }
+    )
+
+
+def _features(journal: Journal) -> Floats:
+    """By step: the touched group, its neighbour and the next block's first, in every window."""
+    series = []
+    for epoch in journal.epochs():
+        grid = journal.design(epoch)[COUNTS].grid
+        for block in (0, 1):
+            stored = journal.ticks(COUNTS, block, epoch.windows).values()
+            series += [ticks[:2, -_STEPS:] * grid for ticks in stored]
+    return np.vstack(series).T

@@ -1,0 +1,226 @@
+"""The audit catches faults that are planted in the release code.
+
+Each fault lies six standard errors or more past what the audit needs, so a miss is rarer than 10⁻⁸.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+import scipy
+
+from privconv_plugin.arrays import power_response
+from privconv_plugin.audit import scenarios
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.filters.base import COUNTS
+from privconv_plugin.mechanisms import design, stream_noise
+from privconv_plugin.mechanisms.circular import CircularNoise
+from privconv_plugin.mechanisms.release import Release
+from privconv_plugin.mechanisms.stream_noise import StreamNoise
+from privconv_plugin.pipeline.release import bounding, commit, discovery, noising
+from privconv_plugin.privacy.contribution import Contribution
+from privconv_plugin.privacy.randomness import Seed
+from privconv_plugin.privacy.selection import Selection
+from tests.support.audits import AMOUNTS, DISCOVER, PERSON, VOLATILITY, audit_of, failures
+
+WHOLE_LOSS = {"at the start", "at a window's edge", "after an epoch change"}
+
+
+@pytest.fixture
+def plant(monkeypatch):
+    """Replace a function by `fault`, which is given the original first."""
+
+    def replace_with(owner, name, fault):
+        original = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *args, **more: fault(original, *args, **more))
+
+    return replace_with
+
+
+@pytest.mark.parametrize(
+    ("noise", "settings"),
+    [
+        (StreamNoise, {"trials": 3_000}),
+        (CircularNoise, {"trials": 3_000, "mechanism": "window"}),
+        (CircularNoise, {"trials": 100_000, "mechanism": "window", "noise": "laplace"}),
+    ],
+    ids=["stream", "window", "laplace"],
+)
+def test_noise_30_percent_too_small(plant, noise, settings):
+    plant(noise, "draw", lambda draw, *arguments: 0.7 * draw(*arguments))
+    audit = audit_of(**settings)
+    assert failures(audit) >= WHOLE_LOSS
+    assert all(found.epsilon_lower_bound < audit.budget.epsilon for found in audit.findings)
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "laplace"])
+def test_real_noise_on_complex_coefficients(monkeypatch, kind):
+    def as_printed(noise, seed, channel, rows):
+        count = len(noise.scales)
+        sample = seed.laplace if kind == "laplace" else seed.normal
+        draws = sample(channel, len(rows) * count, rows.start * count).reshape(len(rows), count)
+        return scipy.fft.irfft(draws * noise.scales, noise.size, norm="ortho")
+
+    monkeypatch.setattr(CircularNoise, "draw", as_printed)
+    assert "at a window's edge" in failures(audit_of(mechanism="window", noise=kind))
+
+
+def test_a_noise_filter_that_is_not_minimum_phase(plant, monkeypatch):
+    """An all-pass section leaves the spectrum, and so the spectral sensitivity, as it was."""
+
+    def by_spectrum(taps, *_):
+        return scipy.fft.irfft(1 / power_response(taps, 4096))[:2048]
+
+    monkeypatch.setattr(stream_noise, "_whitened_autocorrelation", by_spectrum)
+    assert audit_of().passed
+    all_pass = scipy.signal.lfilter([-0.5, 1], [1, -0.5], np.eye(1, 32)[0])
+    plant(design, "shape_noise", lambda shape, *rest: np.convolve(shape(*rest), all_pass))
+    assert "at the start" in failures(audit_of())
+
+
+@pytest.mark.parametrize(
+    ("noise", "mechanism"), [(StreamNoise, "stream"), (CircularNoise, "window")]
+)
+def test_a_seed_reused_across_groups(plant, noise, mechanism):
+    def in_pairs(draw, *arguments):
+        rows = draw(*arguments)
+        return rows[np.arange(len(rows)) // 2 * 2]
+
+    plant(noise, "draw", in_pairs)
+    assert failures(audit_of(mechanism=mechanism)) >= {
+        "beside other groups",
+        "through a scratch ledger",
+    }
+
+
+def test_a_seed_reused_across_calls(plant):
+    plant(Release, "apply", lambda apply, it, raw, rows: apply(it, raw, replace(rows, first=0)))
+    assert "beside other groups" in failures(audit_of())
+
+
+def test_a_seed_reused_across_blocks_of_the_ledger(plant):
+    plant(noising, "Rows", lambda rows, first, *rest: rows(0, *rest))
+    assert failures(audit_of()) == {"through a scratch ledger"}
+
+
+@pytest.mark.parametrize("window", [0, 2, 3], ids=["in one run", "next run", "next epoch"])
+def test_a_seed_reused_across_windows(plant, window):
+    seen = {}
+
+    def with_a_repeat(release, noise, timeline, start, windows, seeds):
+        seen.update(seeds)
+        return release(noise, timeline, start, windows, seeds | {window: seen[1]})
+
+    plant(commit, "Release", with_a_repeat)
+    assert failures(audit_of(mechanism="window")) == {"through a scratch ledger"}
+
+
+def test_the_same_draws_in_both_stages_of_volatility(plant):
+    plant(Seed, "normal", lambda normal, seed, channel, *rest: normal(seed, COUNTS, *rest))
+    assert "both stages of volatility" in failures(audit_of(filters=VOLATILITY))
+
+
+def test_volatility_with_the_whole_budget_for_each_stage(plant):
+    plant(design, "_split_budget", lambda split, wanted, mu: dict.fromkeys(split(wanted, mu), mu))
+    audit = audit_of(filters=VOLATILITY, trials=3_000)
+    assert "both stages of volatility" in failures(audit)
+    assert not audit.as_json()["parts_fit_budget"]
+
+
+@pytest.mark.parametrize("admitted", [True, False])
+@pytest.mark.parametrize("free", ["first", "second"])
+def test_volatility_charged_for_one_stage_only(plant, free, admitted):
+    """The other stage keeps its noise, and its design either states that cost or states none."""
+
+    def unpaid(channel):
+        return (channel == COUNTS) == (free == "first")
+
+    def overspent(split, filters, mu):
+        return {name: part if unpaid(name) else mu for name, part in split(filters, mu).items()}
+
+    def hidden(design_for, config):
+        found = design_for(config).items()
+        return {name: replace(noise, mu=0.0) if unpaid(name) else noise for name, noise in found}
+
+    plant(design, "_split_budget", overspent)
+    if not admitted:
+        plant(scenarios, "design_for", hidden)
+    audit = audit_of(filters=VOLATILITY)
+    assert not audit.passed
+    if admitted:
+        assert "together cost more than its budget" in audit.describe()
+    else:
+        assert f"volatility's {free} stage" in failures(audit)
+
+
+def test_a_person_who_is_not_bounded(monkeypatch):
+    monkeypatch.setattr(bounding.Bound, "enforce", lambda bound, rows: rows)
+    assert failures(audit_of(protect=PERSON)) >= WHOLE_LOSS
+
+
+def test_a_person_who_is_bounded_in_each_group_apart(plant):
+    def per_group(enforce, bound, rows):
+        return enforce(replace(bound, columns=bounding.PERSON_IN_GROUP), rows)
+
+    plant(bounding.Bound, "enforce", per_group)
+    assert failures(audit_of(protect=PERSON, trials=1_000)) == {"a person in every group"}
+
+
+def test_a_bound_per_step_that_lowers_the_noise_and_is_not_enforced(plant):
+    plant(
+        bounding.Bound,
+        "enforce",
+        lambda cut, it, rows: rows if "step" in it.columns else cut(it, rows),
+    )
+    protect = PERSON | {"max_events": 4, "max_per_step": 1}
+    audit = audit_of(protect=protect, filters=[{"name": "counts", "type": "counts"}])
+    assert failures(audit) >= WHOLE_LOSS
+
+
+def test_a_trusted_bound_that_adds_in_squares(plant):
+    def as_if_independent(sensitivity, unit, *rest):
+        return math.sqrt(unit.events) * sensitivity(Contribution(), *rest)
+
+    plant(Contribution, "sensitivity", as_if_independent)
+    assert failures(audit_of(protect={"events": 4})) >= WHOLE_LOSS
+
+
+def test_an_amount_that_is_not_clipped(monkeypatch):
+    monkeypatch.setattr(pl.Expr, "clip", lambda amount, low, high: amount)
+    assert failures(audit_of(AMOUNTS)) >= WHOLE_LOSS
+
+
+def test_an_amount_whose_noise_follows_the_smaller_bound(monkeypatch):
+    monkeypatch.setattr(StreamConfig, "contribution", Contribution(size=AMOUNTS["clip"][1]))
+    assert failures(audit_of(AMOUNTS)) >= WHOLE_LOSS
+
+
+@pytest.mark.parametrize("protect", [{}, PERSON], ids=["event", "person"])
+def test_a_threshold_that_spends_twice_its_delta(plant, protect):
+    def generous(calibrate, cost, *rest):
+        return calibrate(replace(cost, delta=2 * cost.delta), *rest)
+
+    plant(Selection, "calibrate", generous)
+    audit = audit_of(DISCOVER, trials=1_000, protect=protect)
+    assert failures(audit) == {"a group of one unit, at a large δ"}
+
+
+def test_selection_noise_30_percent_too_small(plant):
+    plant(
+        Selection,
+        "choose",
+        lambda choose, it, *rest: choose(replace(it, scale=0.7 * it.scale), *rest),
+    )
+    assert failures(audit_of(DISCOVER, trials=3_000)) == {"groups at the threshold"}
+
+
+def test_a_person_who_votes_for_every_group(plant):
+    plant(discovery.Election, "_hold", lambda hold, election, votes, _: hold(election, votes, None))
+    assert "groups at the threshold" in failures(audit_of(DISCOVER, trials=1_000, protect=PERSON))
+
+
+def test_a_person_who_votes_with_every_event(plant):
+    plant(discovery, "Bound", lambda bound, columns, events: bound(columns, 100))
+    assert "a group of one unit" in failures(audit_of(DISCOVER, trials=1_000, protect=PERSON))
