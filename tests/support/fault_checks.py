@@ -1,0 +1,131 @@
+"""What must hold for a `Stream`, whatever has happened to its workers."""
+
+import base64
+import re
+from collections import Counter
+
+from tests.support.fault_processes import KILLED
+from tests.support.fault_stream import (
+    EVENTS,
+    FILTERS,
+    GROUPS,
+    PASSWORD,
+    STEPS_PER_WINDOW,
+    TOKEN,
+    UNDECLARED,
+    WINDOWS,
+    Files,
+)
+
+PASSING_FAULT = 4
+_REVISED = {"trend", "trend_stderr"}
+_FIELDS = [spec["name"] + end for spec in FILTERS for end in ("", "_stderr")]
+# A value passes 8 standard errors once in 8e14, and a lost record is a million times as large.
+_MOST_ERRORS = 8
+
+
+def _totals():
+    totals = Counter()
+    for time, group, count in EVENTS:
+        totals[time - time % (60 * 10**9), group] += count
+    return totals
+
+
+def cells(rows):
+    return {
+        (row["time"], row["campaign"], field): float(row[field])
+        for row in rows
+        for field in _FIELDS
+        if row.get(field) not in (None, "")
+    }
+
+
+def finish_and_check(stream, windows=WINDOWS):
+    """One more run, without a fault, must finish the job."""
+    last = stream.run(windows)
+    assert last.ending == 0, f"The next run failed: {last.output}"
+    check(stream, windows)
+
+
+def check(stream, windows=WINDOWS):
+    published = cells(stream.published())
+    _check_released_once(stream, published)
+    _check_nothing_lost(stream, published, windows)
+    _check_newest_revision(stream, published)
+    check_endings(stream)
+    check_secrets(stream)
+
+
+def _check_released_once(stream, published):
+    commits = Counter(window for worker in stream.workers for window in worker.committed)
+    assert max(commits.values(), default=1) == 1, f"A window was committed twice: {commits}"
+    seen = {}
+    for worker in stream.workers:
+        for points in worker.notes["points"]:
+            for key, value in cells(points).items():
+                if key[2] not in _REVISED:
+                    assert seen.setdefault(key, value) == value, f"A causal value changed: {key}"
+    causal = {key: value for key, value in published.items() if key[2] not in _REVISED}
+    assert causal == seen, "The sink does not hold what was written to it."
+
+
+def _check_nothing_lost(stream, published, windows):
+    records = sorted(int(record["window"]) for record in stream.release_records())
+    assert records == list(range(windows)), "A release record is lost."
+    points = Counter(field for _, _, field in published)
+    everywhere = windows * STEPS_PER_WINDOW * len(GROUPS)
+    for field in ("noisy", "recent", "trend"):
+        assert points[field] == points[f"{field}_stderr"] == everywhere, f"{field} lacks points."
+    totals, exact = _totals(), 0
+    for (time, group, field), value in published.items():
+        if field == "noisy":
+            error = abs(value - totals[time, group])
+            assert error < _MOST_ERRORS * published[time, group, "noisy_stderr"], "Events are lost."
+            exact += error == 0
+    # Rounding leaves a value exact less than once in 300: over 6 of 144 is a chance below 1e-6.
+    assert exact <= 6, "Counts were published without noise."
+
+
+def _check_newest_revision(stream, published):
+    """The sink must equal one that is rebuilt from the ledger in a single pass."""
+    files, name = Files(stream.folder), f"rebuilt_{stream.name}_{len(stream.workers)}"
+    rebuilding = stream.command("republish", sink=files.sink(name)).finished()
+    assert rebuilding.ending == 0, rebuilding.output
+    rebuilt = cells(files.rows(name))
+    assert published.keys() == rebuilt.keys(), "Points are lost."
+    stale = [key for key, value in rebuilt.items() if published[key] != value]
+    assert not stale, f"A stale revision outlived a newer one: {stale[:3]}"
+
+
+def check_endings(stream, allowed=(0, PASSING_FAULT)):
+    for worker in stream.workers:
+        doomed = worker.trapped and worker.trap.action in ("kill", "tear")
+        assert worker.ending in allowed or (doomed and worker.ending == KILLED), worker.output
+        assert "Traceback" not in worker.output, worker.output
+        assert worker.ending in (0, KILLED) or "Error: " in worker.output, worker.output
+
+
+def _spellings(secret):
+    """The start of a seed, as a log might write it."""
+    start = secret[:12]
+    quoted = repr(b"'\"" + start)[5:-1]
+    encoded = [start.hex(), start.hex().upper(), base64.b64encode(start).decode()]
+    return [*encoded, quoted, repr(start)[2:-1], str(list(start))[:-1]]
+
+
+def check_secrets(stream):
+    """Workers log at DEBUG to their output. A noisy value may round to its total, so the sink
+    is searched for single records only.
+    """
+    seeds = [bytes.fromhex(seed) for worker in stream.workers for seed in worker.notes["seed"]]
+    assert len(set(seeds)) == len(seeds), "Two workers drew the same seed."
+    secrets = [TOKEN, PASSWORD, UNDECLARED, *(text for seed in seeds for text in _spellings(seed))]
+    records = {str(count) for _, _, count in EVENTS}
+    output = "\n".join(worker.output for worker in stream.workers)
+    sink = repr(stream.published()) + repr(stream.release_records())
+    for text in (output, sink):
+        assert not [secret for secret in secrets if secret in text], "A secret leaked."
+    raw = records | {str(total) for total in _totals().values()}
+    assert raw.isdisjoint(re.findall(r"\b\d{9}\b", output)), "A raw value leaked."
+    whole = re.findall(r"\b(\d{9})(?:\.0+)?(?![\d.])", sink)
+    assert records.isdisjoint(whole), "A raw value leaked."
