@@ -2,9 +2,10 @@
 
 MAX_CONFIG_BYTES = 16 * 2**20
 """Of a YAML file, and of its text once aliases are expanded."""
-MAX_CONFIG_VALUES = 400_000
+MAX_CONFIG_VALUES = 300_000
 """Keys, values and blocks in a YAML file, once aliases are expanded."""
 MAX_NESTING = 16
+MAX_BLOCK_KEYS = 1_000
 
 MAX_GROUPS = 250_000
 """Declared or discovered."""

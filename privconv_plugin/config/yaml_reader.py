@@ -13,7 +13,12 @@ from typing import Any
 import yaml
 
 from privconv_plugin.config.block import Keys
-from privconv_plugin.config.limits import MAX_CONFIG_BYTES, MAX_CONFIG_VALUES, MAX_NESTING
+from privconv_plugin.config.limits import (
+    MAX_BLOCK_KEYS,
+    MAX_CONFIG_BYTES,
+    MAX_CONFIG_VALUES,
+    MAX_NESTING,
+)
 
 _PARSER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
@@ -220,8 +225,15 @@ class _Builder:
         mapping = YamlMapping()
         mapping.lines = {}
         merged: list[YamlMapping] | None = None
+        count = 0
         while type(event := next(self._events)) is not yaml.MappingEndEvent:
             key, line = self._node(event, (*keys, "?")), _line(event)
+            if (count := count + 1) > MAX_BLOCK_KEYS:
+                raise UnreadableError(
+                    line,
+                    f"This block passes the limit of {MAX_BLOCK_KEYS:,} keys. Write tag values as "
+                    "a list: `[a, b]`.",
+                )
             if not isinstance(key, str):
                 raise UnreadableError(
                     line, "A key must be text. Quote text that begins with `{` or `[`."

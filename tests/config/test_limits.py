@@ -88,6 +88,7 @@ def aliases(first, levels):
     [
         pytest.param(lambda: b"#" * (MAX_CONFIG_BYTES + 1), "over the limit of 16 MiB", id="size"),
         pytest.param(lambda: "[" * 100_000, "nest deeper", id="nesting"),
+        pytest.param(lambda: "key: 1\n" * 1_001, "limit of 1,000 keys", id="keys"),
         pytest.param(lambda: aliases("[]", 30), "aliases expanded", id="many aliases"),
         pytest.param(lambda: aliases("x" * 10_000, 4), "aliases expanded", id="long aliases"),
     ],
