@@ -36,7 +36,7 @@ def compare(
     for spec in config.filters:
         truth, white = (_filtered(spec.build(timeline), each) for each in (counts, white_counts))
         score = scores[spec.name] = _score(overview.lines[spec.name], truth, white)
-        verdict = f"white noise errs {score.white / score.measured:.1f}× as much"
+        verdict = f"white noise has {score.white / score.measured:.1f}× the error"
         comparisons[spec.name] = Comparison(truth, white, verdict)
     return comparisons, scores
 

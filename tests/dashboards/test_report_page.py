@@ -98,6 +98,15 @@ def test_a_lone_group_on_a_phone_in_local_time_before_a_span_is_filled(tmp_path,
     assert page.evaluate("document.documentElement.scrollWidth") == 360
 
 
+def test_the_charts_follow_a_change_to_dark_mode(tmp_path, report):
+    page = report(released_stream(tmp_path, 1, filters=FILTERS[:1]))
+    page.emulate_media(color_scheme="dark")
+    for chart in (".series", ".spectrum"):
+        page.wait_for_selector(f'{chart} .main-svg[style*="background: rgb(23, 30, 43)"]')
+    card = page.locator(".filter").evaluate("card => getComputedStyle(card).backgroundColor")
+    assert card == "rgb(23, 30, 43)"
+
+
 def test_large_values_are_not_rounded_by_a_part_of_their_band(tmp_path, report):
     config = released_stream(
         tmp_path, 1, filters=FILTERS[:1], budget={"epsilon": 1e12, "delta": 1e-6}

@@ -36,9 +36,14 @@ def open_report(browser):
 
     def open_(path):
         page = context.new_page()
-        page.on("console", lambda entry: entry.type in ("error", "warning") and faults.append(entry.text))
+        page.on(
+            "console",
+            lambda entry: entry.type in ("error", "warning") and faults.append(entry.text),
+        )
         page.on("pageerror", lambda error: faults.append(str(error)))
-        page.on("request", lambda request: request.url != path.as_uri() and faults.append(request.url))
+        page.on(
+            "request", lambda request: request.url != path.as_uri() and faults.append(request.url)
+        )
         page.goto(path.as_uri())
         page.wait_for_selector("body[data-ready]")
         return page

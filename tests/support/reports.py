@@ -19,7 +19,9 @@ def released_stream(folder, hours, campaigns=("spring", "summer"), tag="campaign
     source = stream_settings(folder)["source"] | {"group_by": {tag: list(campaigns)} if tag else {}}
     config = stream_config(folder, **{"source": source, "filters": FILTERS} | overrides)
     clicks = made_up_clicks(START, START + hours * HOUR, campaigns)
-    clicks.rename({"campaign": tag or "ignored"}).write_csv(source["path"], datetime_format="%FT%TZ")
+    clicks.rename({"campaign": tag or "ignored"}).write_csv(
+        source["path"], datetime_format="%FT%TZ"
+    )
     run_stream(config, until=START + hours * HOUR)
     return config
 

@@ -33,7 +33,7 @@ def command(
         typer.echo(row(spec.name, spec.describe(), *errors))
     arguments = shlex.join([str(demo.config_path), "--ledger", demo.ledger_url])
     typer.echo(
-        "White noise is the usual way: noise on each count, at the same budget, then the filter.\n\n"
+        "White noise is the usual way: noise on each count (same budget), then the filter.\n\n"
         f"Try `plan`, `status` or `run` on this stream:\n  privconv plan {arguments}\n\n"
         f"Open this page in a browser:\n{demo.page}"
     )

@@ -17,11 +17,14 @@ function unpack({ bytes, size, rows }) {
   return (group) => Array.from(numbers.subarray(rows[group] * width, (rows[group] + 1) * width));
 }
 
-const axis = (more) => ({ gridcolor: color("rule"), zeroline: false, automargin: true, ...more });
+const axis = (more) => ({ gridcolor: color("rule"), zeroline: false, ticklabelstandoff: 4, automargin: true, ...more });
 const caption = (text) => ({ text, standoff: 6, font: { size: 11 } });
 const layout = (more) => ({
   margin: { l: 52, r: 6, t: 6, b: 24 },
   font: { family: style.fontFamily, size: 11, color: color("muted") },
+  paper_bgcolor: color("card"),
+  plot_bgcolor: color("card"),
+  hoverlabel: { font: { color: color("ink") } },
   showlegend: false,
   hovermode: "x unified",
   ...more,
@@ -52,8 +55,10 @@ function drawSeries(card, group) {
   const known = margins.filter((margin) => !Number.isNaN(margin)).sort((a, b) => a - b);
   const usual = known[known.length >> 1];
   const hoverformat = `,.${Math.min(12, Math.max(0, 1 - Math.floor(Math.log10(usual || 1))))}f`;
+  // With several points to a pixel, a thick line would hide its own band.
+  const width = times.length > 1500 ? 1 : 1.5;
   const published = {
-    ...line("published", times, values, "published"),
+    ...line("published", times, values, "published", { width }),
     customdata: margins,
     hovertemplate: `%{y} ± %{customdata:${hoverformat}}<extra></extra>`,
   };
@@ -64,24 +69,24 @@ function drawSeries(card, group) {
     shapes: provisional ? [{
       type: "rect", layer: "below", x0: provisional[0], x1: provisional[1], yref: "paper", y0: 0, y1: 1,
       fillcolor: color("provisional"), line: { width: 0 },
+      label: { text: "provisional", textposition: "top right", font: { size: 11, color: color("muted") } },
     }] : [],
   });
-  let trust = known.length ? `±${figures.format(usual)} at 95%` : "no value yet";
+  const trust = known.length ? `±${figures.format(usual)} at 95%` : "no value yet";
   if (card.truth) {
     const [truth, white] = [card.truth(group), card.white(group)];
     const error = (series) => series.map((value, i) => value - truth[i]);
     const below = (trace) => ({ ...trace, yaxis: "y2", hoverinfo: "skip" });
-    traces.unshift(line("white noise", times, white, "white", { width: 1 }));
+    traces.unshift(line("white noise", times, white, "white", { width: 0.8 }));
     traces.push(
       line("true", times, truth, "truth", { width: 1.2, dash: "dot" }),
       below(band(times, margins.map(() => 0), margins)),
-      below(line("", times, error(white), "white", { width: 1 })),
-      below(line("", times, error(values), "published", { width: 1.2 })),
+      below(line("", times, error(white), "white", { width: 0.8 })),
+      below(line("", times, error(values), "published", { width })),
     );
     frame.yaxis.domain = [0.36, 1];
     frame.yaxis2 = axis({ domain: [0, 0.3], fixedrange: true, title: caption("error") });
     frame.xaxis.anchor = "y2";
-    trust += ` · ${card.filter.verdict}`;
   }
   card.element.querySelector(".trust").textContent = trust;
   return Plotly.react(card.chart, traces, frame, OPTIONS);
@@ -113,6 +118,7 @@ function makeCard(filter) {
   const element = document.getElementById("filter").content.firstElementChild.cloneNode(true);
   element.querySelector("h2").textContent = filter.name;
   element.querySelector(".kind").textContent = filter.kind;
+  element.querySelector(".verdict").textContent = filter.verdict;
   element.querySelector(".caveat").textContent = filter.caveat;
   document.getElementById("filters").append(element);
   const card = { filter, element, chart: element.querySelector(".series"), zoom: {} };
@@ -129,10 +135,13 @@ async function start() {
   report.groups.forEach((group, number) => select.add(new Option(group.join(" · "), number)));
 
   const cards = report.filters.map(makeCard);
+  const drawSpectra = () => Promise.all(
+    cards.map((card) => drawSpectrum(card.element.querySelector(".spectrum"), card.filter.spectrum)),
+  );
   const drawAll = () => Promise.all(cards.map((card) => drawSeries(card, select.selectedIndex)));
   await drawAll();
+  await drawSpectra();
   for (const card of cards) {
-    await drawSpectrum(card.element.querySelector(".spectrum"), card.filter.spectrum);
     card.chart.on("plotly_relayout", (change) => {
       const zoomed = "xaxis.range[0]" in change;
       if (!zoomed && !change["xaxis.autorange"]) return;
@@ -141,6 +150,7 @@ async function start() {
     });
   }
   select.addEventListener("change", drawAll);
+  matchMedia("screen and (prefers-color-scheme: dark)").addEventListener("change", () => drawAll().then(drawSpectra));
   document.body.dataset.ready = "true";
 }
 

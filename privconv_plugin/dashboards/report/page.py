@@ -3,6 +3,7 @@
 import base64
 import html
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from importlib.resources import files
@@ -66,7 +67,8 @@ def render_page(
 
 
 def _elements(tag: str, texts: list[str]) -> str:
-    return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts if text)
+    elements = "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts if text)
+    return re.sub(r"`([a-z_-]+)`", r"<code>\1</code>", elements)
 
 
 def _facts(config: StreamConfig, overview: Overview) -> list[str]:
@@ -91,8 +93,8 @@ def _notes(config: StreamConfig, overview: Overview, made_up: bool) -> list[str]
     notes = []
     if made_up:
         notes.append(
-            "These clicks are made up, so this page can also draw the true series, and what white "
-            "noise on each count would give. A real stream's report holds released data only."
+            "These clicks are made up, so the page can also draw the true series and the usual "
+            "method: white noise on each count. A real report shows neither."
         )
     present = settings_of(config) | {"filters": None}
     if any(epoch.settings | {"filters": None} != present for epoch in overview.epochs):
@@ -103,7 +105,7 @@ def _notes(config: StreamConfig, overview: Overview, made_up: bool) -> list[str]
     if overview.stride > 1:
         notes.append(
             f"Each point is the mean of {overview.stride:,} steps, and its band errs on the wide "
-            "side. For more detail, report a shorter time with --since."
+            "side. For more detail, report a shorter time with `--since`."
         )
     if overview.groups_left_out:
         notes.append(
