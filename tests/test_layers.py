@@ -1,0 +1,127 @@
+"""The layout in CONTRIBUTING.md, enforced on the source's imports."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+import pytest
+
+PACKAGE = "privconv_plugin"
+ROOT = Path(__file__).parents[1] / PACKAGE
+LAYERS = [
+    ["__main__"],
+    ["cli"],
+    ["airflow", "demo", "audit"],
+    ["dashboards"],
+    ["pipeline"],
+    ["stores", "ledger"],
+    ["config"],
+    ["mechanisms"],
+    ["filters", "privacy"],
+    ["timeline"],
+    ["arrays", "durations", "errors", "settings"],
+]
+"""A part may import itself and the rows below it."""
+CONFINED = {
+    "airflow": {"airflow"},
+    "sqlalchemy": {"ledger"},
+    "alembic": {"ledger"},
+    "influxdb_client": {"stores"},
+    "urllib3": {"stores"},
+    "typer": {"cli"},
+    "cryptography": {"privacy"},
+    "random": set(),
+}
+"""The only parts that may import each library."""
+
+
+def name_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+TREES = {name_of(path): ast.parse(path.read_text("utf-8")) for path in sorted(ROOT.rglob("*.py"))}
+
+
+def imported_by(tree):
+    """Every dotted name that is imported, also inside functions and for type checking."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "Imports are absolute."
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def own_module(dotted):
+    name = dotted.removeprefix(f"{PACKAGE}.")
+    return name if name in TREES else name.rpartition(".")[0] or "__init__"
+
+
+IMPORTS = {
+    module: {own_module(name) for name in imported_by(tree) if name.startswith(f"{PACKAGE}.")}
+    for module, tree in TREES.items()
+}
+
+
+def part_of(module):
+    return module.partition(".")[0]
+
+
+def reachable_from(prefix):
+    found, waiting = set(), {module for module in TREES if module.startswith(prefix)}
+    assert waiting
+    while waiting:
+        found |= waiting
+        waiting = set().union(*(IMPORTS[module] for module in waiting)) - found
+    return found
+
+
+def users_of(*attributes):
+    return {
+        module
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and node.attr in attributes
+    }
+
+
+def test_imports_run_downward():
+    depth = {part: row for row, parts in enumerate(LAYERS) for part in parts} | {"__init__": -1}
+    upward = [
+        (module, target)
+        for module, targets in IMPORTS.items()
+        for target in targets
+        if part_of(target) != part_of(module) and depth[part_of(target)] <= depth[part_of(module)]
+    ]
+    assert upward == []
+
+
+def test_there_is_no_import_circle():
+    assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == set(TREES)
+
+
+@pytest.mark.parametrize("library", CONFINED)
+def test_a_library_stays_in_its_part(library):
+    users = {
+        part_of(module)
+        for module, tree in TREES.items()
+        if library in map(part_of, imported_by(tree))
+    }
+    assert users == CONFINED[library]
+
+
+def test_only_the_release_reads_events():
+    readers = {m for m in users_of("read_totals", "read_events") if part_of(m) != "stores"}
+    assert readers
+    assert {module.rpartition(".")[0] for module in readers} <= {"pipeline.release", "audit"}
+
+
+@pytest.mark.parametrize("prefix", ["pipeline.publish", "dashboards.grafana"])
+def test_publishing_cannot_reach_raw_counts_or_a_source(prefix):
+    reached = reachable_from(prefix)
+    assert not {module for module in reached if module.startswith("pipeline.release")}
+    assert "stores.opening" not in reached
+
+
+def test_only_the_release_and_the_ledger_touch_a_seeds_secret():
+    assert users_of("secret") <= {"privacy.randomness", "ledger.journal"}
