@@ -19,6 +19,7 @@ from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.filters.base import COUNTS
 from privconv_plugin.ledger.database import open_ledger
 from privconv_plugin.ledger.journal import Journal
+from privconv_plugin.ledger.location import sqlite_url
 from privconv_plugin.ledger.schema import BLOCK_ROWS
 from privconv_plugin.pipeline.release.commit import release_windows
 from privconv_plugin.pipeline.terms import window_costs
@@ -41,7 +42,7 @@ def audit_commits(config: StreamConfig) -> Finding:
         steps = stand_in.timeline.steps_of(range(_TOUCHED_WINDOW, _TOUCHED_WINDOW + 1))
         every_other_step = stand_in.timeline.step_edges(steps)[:-1:2]
         events = pl.DataFrame({"time": every_other_step, "tag_0": "0", "value": units})
-        with open_ledger(f"sqlite:///{folder / 'ledger.sqlite'}") as ledger:
+        with open_ledger(sqlite_url(folder / "ledger.sqlite")) as ledger:
             journal = Journal(ledger, stand_in.name)
             for name, windows in _RUNS:
                 stream = _stand_in(config, folder, name)

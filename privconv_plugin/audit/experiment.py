@@ -62,9 +62,9 @@ class Experiment:
         for done in range(0, trials, batch):
             count = min(batch, trials - done)
             seeds = {window: Seed.fresh() for window in range(self.pieces[-1].windows.stop)}
-            inputs = np.zeros((count, 2, touched + self.bystanders, len(self._baseline)))
-            inputs[:, 0, :touched, self.step : self.step + self.change.shape[1]] = self.change
-            inputs = inputs.reshape(2 * count, *inputs.shape[2:])
+            pairs = np.zeros((count, 2, touched + self.bystanders, len(self._baseline)))
+            pairs[:, 0, :touched, self.step : self.step + self.change.shape[1]] = self.change
+            inputs = pairs.reshape(2 * count, *pairs.shape[2:])
             seen = self._residuals(inputs, seeds, 0)
             if self.bystanders:
                 apart = np.zeros_like(inputs)
@@ -113,7 +113,7 @@ class Experiment:
                 )
                 release = Release(design, self.timeline, steps.start, windows, seeds)
                 for channel, ticks in release.apply(counts[:, run.start : run.stop], rows).items():
-                    released[channel].append(np.hstack(ticks) * design[channel].grid)
+                    released[channel].append(np.hstack(ticks, dtype=float) * design[channel].grid)
                 noisy = np.hstack([noisy, released[COUNTS][-1][:, -len(run) :]])
             origin = steps.start if isinstance(design[COUNTS], CircularNoise) else 0
             for channel, runs in released.items():

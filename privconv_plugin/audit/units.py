@@ -8,7 +8,8 @@ import polars as pl
 
 from privconv_plugin.arrays import Floats
 from privconv_plugin.audit.source import MadeUpSource
-from privconv_plugin.config.stream import Group, StreamConfig
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.config.stream_keys import Group
 from privconv_plugin.pipeline.release.tally import RawCounts, read_counts
 from privconv_plugin.privacy.accounting import Cost
 from privconv_plugin.stores.base import tag_columns

@@ -1,20 +1,16 @@
 """What a stream's blocks must agree on."""
 
-from typing import TYPE_CHECKING
-
 from privconv_plugin.config import limits
 from privconv_plugin.config.block import Problems
+from privconv_plugin.config.stream_keys import StreamKeys
 from privconv_plugin.config.text import RESERVED_NAMES, quoted, text_fault
 from privconv_plugin.config.times import YEARS
 from privconv_plugin.durations import format_duration
 from privconv_plugin.filters.base import Filter, FilterSpec
 from privconv_plugin.timeline import format_time
 
-if TYPE_CHECKING:
-    from privconv_plugin.config.stream import StreamConfig
 
-
-def _check_window(stream: "StreamConfig") -> Problems:
+def _check_window(stream: StreamKeys) -> Problems:
     steps, rest = divmod(stream.window, stream.step)
     if rest:
         step, window = format_duration(stream.step), format_duration(stream.window)
@@ -31,7 +27,7 @@ def _check_window(stream: "StreamConfig") -> Problems:
         yield ("window",), message
 
 
-def _check_clock(stream: "StreamConfig") -> Problems:
+def _check_clock(stream: StreamKeys) -> Problems:
     timeline = stream.timeline
     try:
         timeline.check_clock(stream.window)
@@ -39,7 +35,7 @@ def _check_clock(stream: "StreamConfig") -> Problems:
         yield ("step",), str(error)
 
 
-def _check_first_window(stream: "StreamConfig") -> Problems:
+def _check_first_window(stream: StreamKeys) -> Problems:
     end = stream.timeline.window_start(1)
     if end.year > YEARS[-1]:
         yield ("start",), f"The first window would end after {YEARS[-1]}. Start earlier."
@@ -47,7 +43,7 @@ def _check_first_window(stream: "StreamConfig") -> Problems:
         yield ("end",), f"No window ends by then. Use {format_time(end)} or later."
 
 
-def _check_groups(stream: "StreamConfig") -> Problems:
+def _check_groups(stream: StreamKeys) -> Problems:
     groups, keys = stream.source.group_count, ("source", "group_by")
     if groups > limits.MAX_GROUPS:
         message = (
@@ -63,12 +59,12 @@ def _check_groups(stream: "StreamConfig") -> Problems:
         yield keys, message
 
 
-def _check_noise(stream: "StreamConfig") -> Problems:
+def _check_noise(stream: StreamKeys) -> Problems:
     if stream.noise == "laplace" and stream.mechanism != "window":
         yield ("noise",), "Laplace noise needs `mechanism: window`. Add that or use `gaussian`."
 
 
-def _check_discovery(stream: "StreamConfig") -> Problems:
+def _check_discovery(stream: StreamKeys) -> Problems:
     if stream.given("discovery") and not stream.source.discovers:
         yield ("discovery",), "No tag in `group_by` is `discover`. Make one so, or remove this."
     elif stream.discovery.given("max_groups") and not stream.protect.person:
@@ -78,7 +74,7 @@ def _check_discovery(stream: "StreamConfig") -> Problems:
         )
 
 
-def _check_person(stream: "StreamConfig") -> Problems:
+def _check_person(stream: StreamKeys) -> Problems:
     person, keys = stream.protect.person, ("protect", "person")
     if person is None:
         return
@@ -91,7 +87,7 @@ def _check_person(stream: "StreamConfig") -> Problems:
         yield keys, "This holds an event's time or value. Name what identifies the person."
 
 
-def _check_sink(stream: "StreamConfig") -> Problems:
+def _check_sink(stream: StreamKeys) -> Problems:
     if stream.sink.overlaps(stream.source):
         message = (
             "The sink or its `_releases` record would share a name with the source, so raw and "
@@ -100,7 +96,7 @@ def _check_sink(stream: "StreamConfig") -> Problems:
         yield ("sink", "path" if stream.sink.path else "measurement"), message
 
 
-def _check_columns(stream: "StreamConfig") -> Problems:
+def _check_columns(stream: StreamKeys) -> Problems:
     """Names that differ only in case count as one: spreadsheets and SQL take them to be."""
     taken = dict.fromkeys(RESERVED_NAMES, "InfluxDB")
     # Filters are checked even when the source is invalid.
@@ -122,7 +118,7 @@ def _check_columns(stream: "StreamConfig") -> Problems:
             taken.setdefault(column.casefold(), f"the filter {quoted(spec.name)}")
 
 
-def _built(stream: "StreamConfig", spec: FilterSpec) -> Filter:
+def _built(stream: StreamKeys, spec: FilterSpec) -> Filter:
     timeline = stream.timeline
     built = spec.build(timeline)
     if built.restart:
@@ -134,7 +130,7 @@ def _built(stream: "StreamConfig", spec: FilterSpec) -> Filter:
     return built
 
 
-def _check_filters(stream: "StreamConfig") -> Problems:
+def _check_filters(stream: StreamKeys) -> Problems:
     memories = {}
     for position, spec in enumerate(stream.filters):
         try:

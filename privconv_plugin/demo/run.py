@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
 
-from sqlalchemy import URL
-
 from privconv_plugin.config.loader import load_config
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.dashboards.report.overview import read_overview
@@ -14,6 +12,7 @@ from privconv_plugin.dashboards.saving import save
 from privconv_plugin.demo.clicks import made_up_clicks
 from privconv_plugin.demo.comparison import Score, compare
 from privconv_plugin.errors import InputError
+from privconv_plugin.ledger.location import sqlite_url
 from privconv_plugin.pipeline.run import run_stream
 
 _CONFIG, _LEDGER, _PAGE = "ad_clicks.yaml", "ledger.sqlite", "report.html"
@@ -38,7 +37,7 @@ def run_demo(folder: Path) -> Demo:
         config = _prepare(folder)
     except OSError as error:
         raise InputError(f"The demo cannot use {folder}: {error.strerror}.", _ELSEWHERE) from None
-    ledger_url = URL.create("sqlite", database=str(folder / _LEDGER)).render_as_string()
+    ledger_url = sqlite_url(folder / _LEDGER)
     result = run_stream(config, ledger_url=ledger_url)
     overview = read_overview(config, ledger_url)
     comparisons, scores = compare(config, overview)

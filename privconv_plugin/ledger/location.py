@@ -49,6 +49,11 @@ def _postgres(parsed: URL, text: str) -> URL:
     return parsed.set(drivername=f"postgresql+{driver}")
 
 
+def sqlite_url(path: Path) -> str:
+    """Escaped, since a folder's name may hold a `?` or a `%`."""
+    return URL.create("sqlite", database=str(path)).render_as_string()
+
+
 def describe_url(url: URL) -> str:
     """The ledger's place, without credentials."""
     if url.get_backend_name() == "sqlite":

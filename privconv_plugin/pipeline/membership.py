@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from privconv_plugin.config.stream import Group, StreamConfig
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.config.stream_keys import Group
 from privconv_plugin.ledger.records import Member
 
 

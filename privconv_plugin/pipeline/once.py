@@ -20,6 +20,7 @@ from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.config.yaml_reader import Fault, UnreadableError, read_yaml
 from privconv_plugin.durations import format_duration, parse_duration
 from privconv_plugin.errors import InputError
+from privconv_plugin.ledger.location import sqlite_url
 from privconv_plugin.pipeline.run import run_stream
 from privconv_plugin.stores.files.durable import write_faults
 from privconv_plugin.stores.files.reading import require_output_suffix
@@ -88,7 +89,7 @@ def filtered(settings: Mapping[str, Any], suffix: str) -> Iterator[tuple[StreamC
         except ValidationError as error:
             faults = locate_errors(error, document, StreamConfig)
             raise InputError("\n".join(map(_in_options, faults))) from None
-        ledger = f"sqlite:///{Path(folder, 'ledger.sqlite')}"
+        ledger = sqlite_url(Path(folder, "ledger.sqlite"))
         run_stream(config, ledger_url=ledger, until=config.timeline.window_start(1))
         if not result.exists():
             # Discovery selected no group. That is a result too, and its budget is spent.

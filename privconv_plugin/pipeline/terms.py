@@ -7,7 +7,8 @@ from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
 from privconv_plugin.config.locations import DISCOVER, Location
-from privconv_plugin.config.stream import Discovery, Protect, StreamConfig, WindowBudget
+from privconv_plugin.config.privacy import Discovery, Protect, WindowBudget
+from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.durations import format_duration
 from privconv_plugin.filters.base import Filter, FilterSpec
 from privconv_plugin.ledger.history import History

@@ -28,4 +28,8 @@ def test_the_wheel_alone_runs_the_demo_and_its_stream(tmp_path):
     assert python("-c", "import privconv_plugin as p; print(p.__file__)").startswith(str(tmp_path))
     page = tmp_path / python("-m", "privconv_plugin", "demo").splitlines()[-1]
     assert page.stat().st_size > 0
-    assert "ad_clicks" in python("-m", "privconv_plugin", "plan", page.parent)
+    config, ledger = (
+        page.with_name("ad_clicks.yaml"),
+        f"sqlite:///{page.with_name('ledger.sqlite')}",
+    )
+    assert "no window is due" in python("-m", "privconv_plugin", "run", config, "--ledger", ledger)

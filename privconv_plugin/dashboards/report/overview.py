@@ -6,7 +6,8 @@ from datetime import datetime
 import numpy as np
 
 from privconv_plugin.arrays import Floats, Ints
-from privconv_plugin.config.stream import Group, StreamConfig
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.config.stream_keys import Group
 from privconv_plugin.dashboards.report.spectrum import Spectrum, spectra
 from privconv_plugin.errors import InputError
 from privconv_plugin.ledger.database import ledger_exists, open_ledger
@@ -14,7 +15,8 @@ from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.location import describe_url, resolve_url
 from privconv_plugin.ledger.records import Epoch, Member
 from privconv_plugin.pipeline.guards import require_same_meaning
-from privconv_plugin.pipeline.publish.series import Output, ReleasedSeries
+from privconv_plugin.pipeline.publish.filtering import Output
+from privconv_plugin.pipeline.publish.series import ReleasedSeries
 from privconv_plugin.timeline import format_time
 
 MOST_GROUPS = 2_000
@@ -62,7 +64,7 @@ class _Means:
         self._oldest[rows] = np.minimum(self._oldest[rows], output.steps.start)
         points = np.maximum(steps - self._first, 0) // self._stride
         columns, cuts = np.unique(points, return_index=True)
-        for sums, terms in zip(self._sums, (output.values, output.stderr, 1.0), strict=True):
+        for sums, terms in zip(self._sums, (output.values, output.stderr, np.ones(1)), strict=True):
             sums[np.ix_(rows, columns)] += np.add.reduceat(np.where(counted, terms, 0), cuts, 1)
 
     def lines(self, spectrum: Spectrum) -> Lines:

@@ -54,6 +54,6 @@ def _relative_power(noise: ChannelNoise, size: int) -> Floats:
     """On the frequencies of a real FFT of `size` points, scaled so that mean(1/S) = 1."""
     if isinstance(noise, CircularNoise):
         power = noise.spectrum * frequency_mean(1 / noise.spectrum, noise.size)
-        return np.interp(np.fft.rfftfreq(size), np.fft.rfftfreq(noise.size), power)
+        return np.asarray(np.interp(np.fft.rfftfreq(size), np.fft.rfftfreq(noise.size), power))
     power = power_response(noise.taps, size)
     return power * frequency_mean(1 / power, size)

@@ -3,7 +3,8 @@
 from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from privconv_plugin.config.stream import Group, StreamConfig
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.config.stream_keys import Group
 from privconv_plugin.ledger.journal import Entry, Journal
 from privconv_plugin.ledger.records import Epoch, Member
 from privconv_plugin.mechanisms.design import Design

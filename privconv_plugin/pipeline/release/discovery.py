@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from privconv_plugin.config.limits import MAX_GROUPS, MAX_WINDOW_POINTS
-from privconv_plugin.config.stream import Group, StreamConfig
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.config.stream_keys import Group
 from privconv_plugin.config.text import is_storable
 from privconv_plugin.pipeline.release.bounding import (
     PERSON,

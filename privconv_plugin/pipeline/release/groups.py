@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from privconv_plugin.config.stream import Group, StreamConfig
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.config.stream_keys import Group
 from privconv_plugin.stores.base import tag_columns
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from privconv_plugin.arrays import Floats
-from privconv_plugin.config.stream import Group, StreamConfig
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.config.stream_keys import Group
 from privconv_plugin.pipeline.release.bounding import TooManyRowsError, batched, bounds_of, sample
 from privconv_plugin.pipeline.release.discovery import Election
 from privconv_plugin.pipeline.release.groups import GroupIndex

@@ -1,0 +1,90 @@
+"""A stream's top-level keys, and what follows from them."""
+
+import itertools
+from datetime import datetime, timedelta
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field
+
+from privconv_plugin.config.block import Block
+from privconv_plugin.config.limits import MAX_FILTERS
+from privconv_plugin.config.locations import SinkConfig, SourceConfig
+from privconv_plugin.config.privacy import Discovery, Protect, WindowBudget
+from privconv_plugin.config.values import Moment, PositiveDuration, StreamName, Zone
+from privconv_plugin.durations import Duration
+from privconv_plugin.filters import AnyFilterSpec
+from privconv_plugin.privacy.accounting import NoiseKind
+from privconv_plugin.privacy.contribution import Contribution
+from privconv_plugin.timeline import Timeline
+
+Group = tuple[str, ...]
+"""One value for each `group_by` tag, in the order of `StreamConfig.tags`."""
+
+
+def _counted(filters: object) -> object:
+    if isinstance(filters, list | tuple) and not 1 <= len(filters) <= MAX_FILTERS:
+        raise ValueError(f"There are {len(filters):,} filters. List from 1 to {MAX_FILTERS}.")
+    return filters
+
+
+class StreamKeys(Block):
+    name: StreamName
+    """The stream's name in the ledger. Its DAG is `privconv_<name>`."""
+    start: Moment
+    """The start of the first window. Without an offset it is read in `timezone`."""
+    end: Moment | None = None
+    """No window that ends later is released. Default: the stream is endless."""
+    timezone: Zone = "UTC"
+    """An IANA zone. Windows of whole days then follow its clock."""
+    step: PositiveDuration
+    """The time between two points. A point is stamped with the start of its step."""
+    window: PositiveDuration
+    """How much is released at once: a whole number of steps."""
+    lateness: Duration = timedelta(0)
+    """How long after its end a window is read. Later events are never counted."""
+    budget: WindowBudget
+    protect: Protect = Protect()
+    discovery: Discovery = Discovery()
+    mechanism: Literal["stream", "window"] = "stream"
+    """`stream` continues filters and noise across windows. `window` releases each on its own."""
+    noise: NoiseKind = "gaussian"
+    """The noise's distribution. `laplace` needs `mechanism: window`."""
+    source: SourceConfig
+    sink: SinkConfig
+    filters: Annotated[tuple[AnyFilterSpec, ...], BeforeValidator(_counted)] = Field(
+        json_schema_extra={"minItems": 1, "maxItems": MAX_FILTERS}
+    )
+    """The series to publish."""
+
+    @property
+    def timeline(self) -> Timeline:
+        # Not cached: `model_copy` would carry the cached one over to a changed stream.
+        return Timeline(self.start, self.step, self.window, self.timezone)
+
+    @property
+    def tags(self) -> tuple[str, ...]:
+        """The `group_by` tags, sorted."""
+        return tuple(sorted(self.source.group_by))
+
+    @property
+    def declared_groups(self) -> list[Group]:
+        """Every combination of the declared values, then `other`. Empty with `discover`."""
+        if self.source.discovers:
+            return []
+        groups = list(itertools.product(*(self.source.group_by[tag] for tag in self.tags)))
+        if self.source.other is not None:
+            groups.append((self.source.other,) * len(self.tags))
+        return groups
+
+    @property
+    def contribution(self) -> Contribution:
+        events = self.protect.max_events or self.protect.events or 1
+        per_group = min(self.protect.max_per_group or events, events)
+        per_step = min(self.protect.max_per_step or per_group, per_group)
+        size = max(map(abs, self.source.clip)) if self.source.clip else 1.0
+        return Contribution(events, per_group, per_step, size)
+
+    def windows_due(self, now: datetime, until: datetime | None = None) -> int:
+        """How many windows, from the first, may have been released by `now`."""
+        limits = [now - self.lateness, until, self.end]
+        return self.timeline.windows_ended_by(min(limit for limit in limits if limit is not None))
