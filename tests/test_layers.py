@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import pytest
@@ -125,3 +126,9 @@ def test_publishing_cannot_reach_raw_counts_or_a_source(prefix):
 
 def test_only_the_release_and_the_ledger_touch_a_seeds_secret():
     assert users_of("secret") <= {"privacy.randomness", "ledger.journal"}
+
+
+def test_the_contributors_map_shows_these_layers():
+    page = (ROOT.parent / "CONTRIBUTING.md").read_text("utf-8")
+    rows = re.findall(r"^\| (`.*?) \|", page, re.MULTILINE)
+    assert [re.findall(r"\w+", row) for row in rows] == LAYERS[1:]

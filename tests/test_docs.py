@@ -1,0 +1,92 @@
+"""The manual agrees with the product."""
+
+import json
+import re
+import shlex
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import pytest
+
+from privconv_plugin.cli.app import app
+from privconv_plugin.timeline import to_nanoseconds
+
+ROOT = Path(__file__).parents[1]
+PAGES = [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))]
+COMMANDS = (ROOT / "docs/commands.md").read_text("utf-8")
+
+
+def blocks(text, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S)
+
+
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.M | re.S)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_somewhere():
+    links = [
+        (page, page.parent / path if path else page, anchor)
+        for page in PAGES
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page))
+    ]
+    broken = [
+        (page.name, target.name, anchor)
+        for page, target, anchor in links
+        if not target.exists() or (anchor and anchor not in anchors(target))
+    ]
+    assert links
+    assert broken == []
+
+
+def test_every_command_is_listed():
+    listed = re.findall(r"^\| `privconv (\w+)", COMMANDS, re.M)
+    assert sorted(listed) == sorted(command.name for command in app.registered_commands)
+
+
+def field_names(value):
+    """In order, with those of each list's first item after the list's own."""
+    for name, inner in value.items():
+        yield name
+        if isinstance(inner, list) and inner and isinstance(inner[0], dict):
+            yield from field_names(inner[0])
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    ["run", "republish", "check", "status", "plan --target recent=5", "audit --trials 1000"],
+)
+def test_the_json_fields_are_those_listed(workspace, privconv, arguments):
+    command, *options = arguments.split()
+    config = workspace.config_file(window="4m", end="2026-01-01T00:08:00Z")
+    privconv("run", config)
+    printed = json.loads(privconv(command, config, *options, "--json").out)
+    (row,) = re.findall(rf"^\| `{command}` \|(.*)", COMMANDS, re.M)
+    assert list(field_names(printed)) == re.findall(r"`(\w+)`", row)
+
+
+def test_the_readmes_stream_and_commands_run(influx, privconv, tmp_path, monkeypatch):
+    readme, start = (ROOT / "README.md").read_text("utf-8"), datetime.now(UTC) - timedelta(hours=3)
+    events, private = influx.new_database(), influx.new_database()
+    influx.write(events, [f"clicks,campaign=spring count=5i {to_nanoseconds(start)}"])
+    (config,) = blocks(readme, "yaml")
+    for theirs, ours in {
+        "http://localhost:8086": influx.url,
+        "bucket: events": f"bucket: {events}",
+        "bucket: dashboards": f"bucket: {private}",
+        "2026-01-01T00:00:00Z": f"{start:%FT%TZ}",
+    }.items():
+        config = config.replace(theirs, ours)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("INFLUX_TOKEN", "any:thing")
+    Path("clicks.yaml").write_text(config, "utf-8")
+    for line in re.findall(r"^privconv (.*)", "".join(blocks(readme, "sh")), re.M):
+        outcome = privconv(*shlex.split(line, comments=True))
+        assert outcome.code == 0, outcome
+    assert influx.query("SELECT count(recent) FROM clicks_private", private)[0]["count"] == 2 * 120
+    assert json.loads(Path("clicks.json").read_text("utf-8"))["uid"] == "privconv-ad_clicks"
