@@ -75,7 +75,8 @@ class PrivconvOperator(BaseOperator):
 
     def execute(self, context: Context) -> dict[str, Any]:
         summary = _without_leaks(lambda: self._run(self._until(context)))
-        if events := context.get("outlet_events"):
+        # It is a mapping, which is false while it is empty.
+        if (events := context.get("outlet_events")) is not None:
             events[self._asset].extra = dict(summary)
         return summary
 
