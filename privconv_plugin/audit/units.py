@@ -18,6 +18,7 @@ MOST_GROUPS = 32
 """How many groups one made-up unit touches at most."""
 
 _EXCESS = 3
+_HEAP = 100_000
 _FLOODED_STEPS = 8
 
 
@@ -68,8 +69,11 @@ def piled(config: StreamConfig, most_steps: int) -> Floats:
         for step in range(most_steps):
             events = min(left, bounds.per_step, bounds.per_group - step * bounds.per_step)
             if events > 0:
-                cells.append((0, group, step, events * excess))
+                cells += [(0, group, step, events)] * excess
                 left -= events
+    if config.protect.person:
+        # Without a bound per step or group, a random choice would now fall on the first step alone.
+        cells += cells[:1] * (_HEAP // cells[0][3])
     return _change(config, cells)
 
 

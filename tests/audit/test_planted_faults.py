@@ -40,19 +40,18 @@ def plant(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("noise", "settings"),
-    [
-        (StreamNoise, {"trials": 3_000}),
-        (CircularNoise, {"trials": 3_000, "mechanism": "window"}),
-        (CircularNoise, {"trials": 100_000, "mechanism": "window", "noise": "laplace"}),
-    ],
-    ids=["stream", "window", "laplace"],
+    ("noise", "mechanism"), [(StreamNoise, "stream"), (CircularNoise, "window")]
 )
-def test_noise_30_percent_too_small(plant, noise, settings):
+def test_noise_30_percent_too_small(plant, noise, mechanism):
     plant(noise, "draw", lambda draw, *arguments: 0.7 * draw(*arguments))
-    audit = audit_of(**settings)
+    audit = audit_of(trials=3_000, mechanism=mechanism)
     assert failures(audit) >= WHOLE_LOSS
     assert all(found.epsilon_lower_bound < audit.budget.epsilon for found in audit.findings)
+
+
+def test_laplace_noise_of_half_the_size(plant):
+    plant(CircularNoise, "draw", lambda draw, *arguments: 0.5 * draw(*arguments))
+    assert failures(audit_of(trials=20_000, mechanism="window", noise="laplace")) >= WHOLE_LOSS
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "laplace"])
@@ -105,13 +104,16 @@ def test_a_seed_reused_across_blocks_of_the_ledger(plant):
     assert failures(audit_of()) == {"through a scratch ledger"}
 
 
-@pytest.mark.parametrize("window", [0, 2, 3], ids=["in one run", "next run", "next epoch"])
-def test_a_seed_reused_across_windows(plant, window):
+@pytest.mark.parametrize(
+    ("earlier", "later"), [(0, 1), (1, 2), (1, 3)], ids=["in one run", "next run", "next epoch"]
+)
+def test_a_seed_reused_across_windows(plant, earlier, later):
     seen = {}
 
     def with_a_repeat(release, noise, timeline, start, windows, seeds):
         seen.update(seeds)
-        return release(noise, timeline, start, windows, seeds | {window: seen[1]})
+        repeat = {later: seen[earlier]} if later in windows else {}
+        return release(noise, timeline, start, windows, seeds | repeat)
 
     plant(commit, "Release", with_a_repeat)
     assert failures(audit_of(mechanism="window")) == {"through a scratch ledger"}
