@@ -125,6 +125,8 @@ class SinkConfig(Location):
     def _check_measurement(self) -> Problems:
         if self.measurement and self.measurement.lstrip().startswith("#"):
             yield ("measurement",), "InfluxDB skips a line that begins with `#`. Rename it."
+        elif self.measurement and "\\" in self.measurement:
+            yield ("measurement",), "InfluxDB may read a backslash here as an escape. Rename it."
 
 
 class SourceConfig(FileFormat, Location):

@@ -126,6 +126,11 @@ def _built(stream: StreamKeys, spec: FilterSpec) -> Filter:
     if stream.mechanism == "window" and stream.window >= stream.step:
         # A filter that only fits the rare long day would hardly ever publish.
         built.within(stream.window // stream.step)
+        is_lone_window = stream.end and timeline.windows_ended_by(stream.end) == 1
+        if built.restart and stream.window % built.restart and not is_lone_window:
+            raise ValueError(
+                "reset must divide the window, since `mechanism: window` restarts every sum there."
+            )
         return built.within(timeline.step_counts(stream.window)[1])
     return built
 

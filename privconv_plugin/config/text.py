@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from privconv_plugin.config.limits import MAX_TEXT_BYTES
@@ -30,6 +31,12 @@ def text_fault(text: str) -> str | None:
 
 def is_storable(text: str) -> bool:
     return text_fault(text) is None
+
+
+def fold(name: str) -> str:
+    """`name` without its case and spacing: `User ID` and `user_id` are one name."""
+    name = unicodedata.normalize("NFKC", name).casefold().strip().lstrip("\ufeff")
+    return re.sub(r"(?<=.)[\s_-]+", "", name)
 
 
 def quoted(text: str) -> str:

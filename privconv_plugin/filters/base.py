@@ -114,6 +114,9 @@ class FilterSpec(Settings, ABC):
     def describe(self) -> str:
         """What the filter is, in a few words."""
 
+    def gives_the_values_of(self, other: "FilterSpec") -> bool:
+        return self.model_dump(exclude={"weight"}) == other.model_dump(exclude={"weight"})
+
     def one_of(self, *keys: str) -> None:
         if sum(getattr(self, key) is not None for key in keys) != 1:
             raise ValueError(f"Give exactly one of {' and '.join(keys)}.")

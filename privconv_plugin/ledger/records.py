@@ -65,3 +65,5 @@ class Claim:
     end: int
     cap: Budget | None
     """The stream's latest cap, which is not part of the claim's row."""
+    trusted_bounds: list[int] | None = None
+    """Under `protect.events`: the unit's most events per window, per group and per step."""

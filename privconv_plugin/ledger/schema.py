@@ -97,6 +97,7 @@ claims = Table(
     Column("dataset", Text, nullable=False, index=True),
     Column("scope", JSON, nullable=False),
     Column("person", Text),
+    Column("trusted_bounds", JSON),
     Column("window_grid", Text, nullable=False),
     Column("mu", Double, nullable=False),
     Column("delta", Double, nullable=False),

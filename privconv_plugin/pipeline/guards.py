@@ -11,7 +11,7 @@ from privconv_plugin.ledger.records import Claim, StreamState
 from privconv_plugin.pipeline.sharing import admit
 from privconv_plugin.pipeline.terms import claim_of, database_of, meaning_of
 from privconv_plugin.stores.base import Sink, StoreFacts
-from privconv_plugin.timeline import format_time, from_nanoseconds
+from privconv_plugin.timeline import format_time, from_nanoseconds, to_nanoseconds
 
 
 def require_same_meaning(config: StreamConfig, state: StreamState) -> None:
@@ -41,32 +41,38 @@ def _spent_until(history: History) -> int | None:
     return max((claim.end for claim in claims if claim.stream == history.name), default=None)
 
 
-def unrecorded_until(config: StreamConfig, history: History, sink: Sink) -> datetime | None:
-    """How far the sink shows releases that the ledger has no record of, if it shows any.
+def unrecorded_release(
+    config: StreamConfig, history: History, sink: Sink
+) -> tuple[str, datetime] | None:
+    """A stream whose releases the sink shows past this one's and past the ledger's, and how far.
 
-    A stream that the ledger does not know at all may be this one under an earlier name.
+    This stream comes first. Any other counts too, since it may be this one under another name.
     """
-    recorded = sink.released_until()
-    ends = [
-        from_nanoseconds(end)
-        for name, end in recorded.items()
-        if name == config.name or not History(history.ledger, name).is_known()
-    ]
-    ours = config.timeline.window_start(history.state().next_window)
-    if (spent := _spent_until(history)) is not None:
-        ours = max(ours, from_nanoseconds(spent))
-    return max((end for end in ends if end > ours), default=None)
+    ours = to_nanoseconds(config.timeline.window_start(history.state().next_window))
+    ahead = {
+        name: end
+        for name, end in sink.released_until().items()
+        if end > max(ours, _spent_until(History(history.ledger, name)) or ours)
+    }
+    if not ahead:
+        return None
+    name = config.name if config.name in ahead else max(ahead, key=ahead.__getitem__)
+    return name, from_nanoseconds(ahead[name])
 
 
 def require_ledger_not_behind(config: StreamConfig, history: History, sink: Sink) -> None:
-    if until := unrecorded_until(config, history, sink):
-        raise RefusalError(
-            f"The sink of {config.name} shows releases up to {format_time(until)} that the ledger "
-            f"{history.ledger.place} does not hold. Releasing them again would break the "
-            "guarantee.",
-            "Point --ledger or PRIVCONV_LEDGER at the ledger that made them. If it is lost, "
-            "`privconv resume` goes on after the last published window.",
-        )
+    if not (unrecorded := unrecorded_release(config, history, sink)):
+        return
+    name, until = unrecorded
+    remedy = "`privconv resume` goes on after the last published window."
+    if name != config.name:
+        remedy = f"run `privconv resume` on {name}, or on {config.name} if that is its new name."
+    raise RefusalError(
+        f"The sink of {config.name} shows releases up to {format_time(until)}, by {name}, that the "
+        f"ledger {history.ledger.place} does not hold. Releasing them again would break the "
+        "guarantee.",
+        f"Point --ledger or PRIVCONV_LEDGER at the ledger that made them. If it is lost, {remedy}",
+    )
 
 
 def require_within_retention(

@@ -35,7 +35,8 @@ def republish(
         guards.require_ledger_not_behind(config, journal, stream.sink)
         stop, doubt = journal.state().next_window, first_in_doubt(journal.state())
         first = min(_first_window_from(config, since), stop) if since else 0
-        rewrite_from = None if doubt is None else max(doubt, first)
+        # A later run would rewrite points before `since`, which the sink may refuse.
+        rewrite_from = None if since else doubt
         # Moving the mark, not keeping a copy, lets any later run finish an interrupted rebuild.
         journal.update(next_unpublished=first, publishing=False, rewrite_from=rewrite_from)
         with closing(Publisher(config, journal, stream.sink, stop, progress, since)) as publisher:
@@ -77,8 +78,8 @@ def resume(
     with open_stream(config, ledger_url, connections) as stream:
         journal = stream.journal
         first = journal.state().next_window
-        until = guards.unrecorded_until(config, journal, stream.sink)
-        windows = range(first, _first_window_from(config, until) if until else first)
+        unrecorded = guards.unrecorded_release(config, journal, stream.sink)
+        windows = range(first, _first_window_from(config, unrecorded[1]) if unrecorded else first)
         if windows and not dry_run:
             with journal.ledger.writing():
                 journal.skip(windows, terms.meaning_of(config), terms.claim_of(config, windows))

@@ -71,14 +71,15 @@ def _check(overlap: Overlap) -> None:
     if what == "events":
         apart += " To run both, give them disjoint `where` or `group_by` values."
 
-    def unit(claim: Claim) -> tuple[str, str] | None:
-        return (claim.person, claim.window_grid) if claim.person else None
+    def unit(claim: Claim) -> tuple[object, str] | None:
+        protected = claim.person or claim.trusted_bounds
+        return (protected, claim.window_grid) if protected else None
 
     if any(unit(other) != unit(own) for other in others):
         raise RefusalError(
-            f"{shared} They differ in `protect.person` or in the windows that bound a person, so "
+            f"{shared} They protect different units, or bound them in different windows, so "
             "their costs cannot be added.",
-            f"Give them the same person and windows, and a `budget.cap`. {apart}",
+            f"Give them the same `protect` and windows, and a `budget.cap`. {apart}",
         )
     uncapped = [claim.stream for claim in overlap.claims if claim.cap is None]
     if uncapped:

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 from privconv_plugin.config.locations import DISCOVER, Location
 from privconv_plugin.config.privacy import Discovery, Protect, WindowBudget
 from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.config.text import fold
 from privconv_plugin.durations import format_duration
 from privconv_plugin.filters.base import Filter, FilterSpec
 from privconv_plugin.ledger.history import History
@@ -147,7 +148,8 @@ def cap_of(config: StreamConfig) -> Budget | None:
 
 
 def claim_of(config: StreamConfig, windows: range) -> Claim:
-    timeline = config.timeline
+    timeline, person, unit = config.timeline, config.protect.person, config.contribution
+    bounds = [unit.events, unit.per_group, unit.per_step]
     zone = "UTC" if config.window % DAY else config.timezone
     clock = config.start.astimezone(ZoneInfo(zone)).replace(tzinfo=UTC)
     phase = (clock - datetime(1970, 1, 1, tzinfo=UTC)) % config.window
@@ -155,7 +157,8 @@ def claim_of(config: StreamConfig, windows: range) -> Claim:
         stream=config.name,
         dataset=dataset_of(config),
         scope=config.source.scope,
-        person=config.protect.person,
+        person=fold(person) if person and config.source.path else person,
+        trusted_bounds=bounds if not person and unit.events > 1 else None,
         window_grid=f"{format_duration(config.window)}+{format_duration(phase)} {zone}",
         cost=window_costs(config).total,
         start=to_nanoseconds(timeline.window_start(windows.start)),

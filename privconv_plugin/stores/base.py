@@ -104,6 +104,7 @@ class Sink(Store):
 
         The columns are `time` (Int64), the tags under their own names (text), and the fields
         (Float64). A value replaces the one stored for its time, tags and field; a null leaves it.
+        Old windows keep the tags that they were released with, which may not be the config's.
         """
 
     def flush(self) -> None:

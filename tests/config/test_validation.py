@@ -81,6 +81,7 @@ REFUSED = [
     ("sink.measurement", {"sink": {"path": "a.csv", "measurement": "m"}}),
     ("sink.path", {"sink": {"path": "a\0.csv"}}),
     ("sink.measurement", sink(measurement="#clicks")),
+    ("sink.measurement", sink(measurement="a\\ b")),
     *(
         ("source.group_by.a.1", source(group_by={"a": ["x", value]}))
         for value in ("", "a\\", "a\nb", "é" * 513, "x", 7)

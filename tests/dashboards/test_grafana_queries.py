@@ -221,10 +221,11 @@ def test_each_awkward_tag_value_selects_its_own_group(sink):
     "name", ['a "b" c', "O'Hare", r"a\b", "$datasource ${released_until}", "v.bucket", "interval"]
 )
 def test_awkward_names_stay_text(sink, name):
-    field = name.replace("\\", "/") + " trend"  # A field's name cannot hold a backslash.
+    measurement = name.replace("\\", "/")  # Only a tag can hold a backslash.
+    field = f"{measurement} trend"
     config = sink.config(
         {name: ["x"]},
-        measurement=name,
+        measurement=measurement,
         filters=[{"name": field, "type": "hp_trend", "smoothing": 100}],
     )
     sink.write([point(config, {name: "x"}, START, 7), release(config, 0)])

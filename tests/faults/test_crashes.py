@@ -50,7 +50,7 @@ def test_a_death_halfway_through_sqlites_commit_is_rolled_back(faulty_stream):
     stream.run(2)
     file = Path(stream.ledger.database)
     before = file.read_bytes()
-    torn = stream.run(4, Trap("tear", "before_commit", size=len(before) - 4096))
+    torn = stream.run(4, Trap("tear", "before_commit", size=len(before) * 2 // 3))
     assert torn.ending == KILLED
     assert file.read_bytes() != before
     journal = Path(f"{file}-journal")

@@ -1,5 +1,4 @@
 import io
-import sys
 import tempfile
 from datetime import UTC, datetime, timedelta
 
@@ -8,14 +7,12 @@ import polars as pl
 import pytest
 from statsmodels.tsa.filters.hp_filter import hpfilter
 
-from privconv_plugin.cli.app import main
-
 START = datetime(2024, 1, 1, tzinfo=UTC)
 COUNTS = "{name: n, type: counts}"
 
 
 @pytest.fixture
-def privconv_filter(tmp_path, monkeypatch, capsys):
+def privconv_filter(tmp_path, monkeypatch, privconv):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PRIVCONV_LEDGER", f"sqlite:///{tmp_path}/ledger.sqlite")
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
@@ -27,10 +24,7 @@ def privconv_filter(tmp_path, monkeypatch, capsys):
         usual |= {"epsilon": 1, "delta": 1e-6, "field": "count"}
         arguments = [f"--{key}={value}" for key, value in (usual | options).items()]
         arguments += [f"--filter={text}" for text in filters]
-        monkeypatch.setattr(sys, "argv", ["privconv", "filter", "in.csv", *arguments])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, *capsys.readouterr()
+        return privconv("filter", "in.csv", *arguments)
 
     return run
 

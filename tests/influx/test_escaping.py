@@ -17,6 +17,7 @@ PIECES = st.sampled_from(
 TEXT = st.lists(PIECES | st.characters(codec="utf-8"), min_size=1, max_size=6).map("".join)
 VALUES = st.lists(TEXT.filter(is_storable), min_size=1, max_size=8, unique=True)
 NAMES = TEXT.filter(is_storable)
+WITHOUT_BACKSLASH = NAMES.filter(lambda name: "\\" not in name)
 SHARED_SERVER = settings(max_examples=40, suppress_health_check=list(HealthCheck))
 
 
@@ -58,7 +59,7 @@ def test_names_round_trip(rig):
     usual, numbers = rig.settings(), itertools.count()
 
     @SHARED_SERVER
-    @given(NAMES, NAMES, NAMES.filter(lambda name: "\\" not in name))
+    @given(WITHOUT_BACKSLASH, NAMES, WITHOUT_BACKSLASH)
     def check(measurement, tag, field):
         round_trip(rig, usual, f"m{next(numbers)}_{measurement}", f"{tag}t", f"{field}f", ["x"])
 

@@ -8,7 +8,7 @@ from datetime import timedelta
 
 import pytest
 
-from privconv_plugin.errors import TransientError
+from privconv_plugin.errors import RefusalError
 from privconv_plugin.ledger.backends import Sqlite
 from privconv_plugin.ledger.database import open_ledger
 from privconv_plugin.ledger.journal import Journal
@@ -87,7 +87,8 @@ def lingering_seeds(url, file, pattern):
     return lingering
 
 
-PATTERN = 0
+# One of the few patterns in which SQLite moves a row that is later erased.
+PATTERN = 6
 
 
 def test_no_copy_of_an_erased_seed_stays_in_a_busy_file(sqlite_url, tmp_path):
@@ -113,7 +114,7 @@ def test_debug_logging_shows_no_seed(each_ledger_url, caplog):
 def test_an_error_does_not_quote_the_row_with_the_seed(postgres_url):
     with open_ledger(postgres_url) as ledger:
         execute(postgres_url, "ALTER TABLE privconv_seeds ADD CHECK (window_number < 0)")
-        with pytest.raises(TransientError, match="check constraint") as raised:
+        with pytest.raises(RefusalError, match="check constraint") as raised:
             Journal(ledger, "clicks").commit(entry(range(1), seeds={0: Seed(READABLE)}), MEANING)
     shown = "".join(traceback.format_exception(raised.value))
     assert READABLE[:8].decode() not in shown

@@ -1,11 +1,8 @@
 import csv
 import io
-import sys
 
 import polars as pl
 import pytest
-
-from privconv_plugin.cli.app import main
 
 FAINT = ["--epsilon", "1e12", "--delta", "1e-6"]
 PEOPLE = "name,smoker,over 65\nP1,yes,1\nP2,No,0\nP3, TRUE ,0\nP4,y,0\n"
@@ -13,18 +10,15 @@ BOTH = ["--attribute", "smoker", "--attribute", "over 65"]
 
 
 @pytest.fixture
-def marginals(tmp_path, monkeypatch, capsys):
+def marginals(tmp_path, monkeypatch, privconv):
     """Runs the command on a file's content, and gives the exit code, the rows and the messages."""
     monkeypatch.chdir(tmp_path)
 
     def run(content, *options, name="people.csv"):
         if content is not None:
             (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        monkeypatch.setattr(sys, "argv", ["privconv", "marginals", name, *FAINT, *options])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        out, err = capsys.readouterr()
-        return stop.value.code, list(csv.reader(io.StringIO(out))), err
+        code, out, err = privconv("marginals", name, *FAINT, *options)
+        return code, list(csv.reader(io.StringIO(out))), err
 
     return run
 

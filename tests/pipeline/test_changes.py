@@ -8,9 +8,9 @@ import pytest
 
 from privconv_plugin.errors import RefusalError
 from privconv_plugin.pipeline.plan import plan_stream
-from privconv_plugin.pipeline.recovery import skip
+from privconv_plugin.pipeline.recovery import republish, skip
 from privconv_plugin.timeline import HOUR, Timeline
-from tests.pipeline.dashboard import AVERAGE, ORACLES, RECENT, SWING
+from tests.pipeline.dashboard import AVERAGE, ORACLES, RECENT, SWING, TREND
 from tests.support.workspace_fixtures import clicks, hour
 
 NEGLIGIBLE = {"epsilon": 1e9, "delta": 1e-6}
@@ -138,3 +138,29 @@ def test_new_time_zone_rules_cannot_move_a_released_edge(workspace, monkeypatch,
         workspace.run(5)
     skip(workspace.config(), hour(3) + shift, workspace.ledger)
     assert workspace.run(6).released >= 2
+
+
+WAVES = {"type": "baxter_king", "low": "6m", "high": "32m", "lead": "12m"}
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [(RECENT, TREND), (TREND, TREND | {"smoothing": 100}), (WAVES, WAVES | {"lead": "30m"})],
+)
+def test_an_edited_filter_goes_on_where_the_old_one_stopped(workspace, old, new):
+    workspace.run(3, filters=[old | {"name": "x"}])
+    before = workspace.published()
+    workspace.run(5, filters=[new | {"name": "x"}])
+    after = workspace.published()
+    assert after.head(len(before)).equals(before)
+    assert len(after) > len(before)
+    assert set(workspace.published("spring")["minute"].diff().drop_nulls()) == {1}
+    republish(workspace.config(filters=[new | {"name": "x"}]), workspace.ledger)
+    assert workspace.published().equals(after)
+
+
+def test_a_new_weight_lets_a_trend_settle_across_the_change(workspace):
+    workspace.run(3, filters=[TREND], budget=NEGLIGIBLE)
+    workspace.run(5, filters=[TREND | {"weight": 2}], budget=NEGLIGIBLE)
+    expected = ORACLES["trend"](clicks(600)[:300].astype(float))
+    np.testing.assert_allclose(workspace.series("trend"), expected, atol=0.01)

@@ -85,3 +85,31 @@ def test_a_stream_that_was_down_past_retention_goes_on_after_a_skip(influx, stre
     assert datetime.fromisoformat(usable) == start + timedelta(hours=4)
     assert "skipped 3 windows" in privconv("skip", config, "--until", usable).out
     assert json.loads(privconv("run", config, "--json").out)["released"] == 2
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["added", "removed"])
+def test_republish_keeps_the_tags_that_a_window_had(influx, stream, privconv, order):
+    config, events, private = stream()
+    influx.write(events, lines(clicks(120)))
+    plain = config.read_text()
+    by_host = plain.replace("group_by:", "group_by:\n    host: [a]")
+    for hours, text in enumerate([plain, by_host][::order], 1):
+        config.write_text(text)
+        assert privconv("run", config, "--until", f"2026-01-01T0{hours}:00:00Z").code == 0
+    points = influx.query("SELECT * FROM private", private)
+    assert {point["host"] for point in points} == {None, "a"}
+    influx.query("DROP SERIES FROM /.*/", private)
+    assert privconv("republish", config).code == 0
+    assert influx.query("SELECT * FROM private", private) == points
+
+
+def test_a_stream_goes_on_after_leaving_out_what_the_sink_would_drop(influx, stream, privconv):
+    start = datetime.now(UTC).replace(second=0, microsecond=0) - timedelta(hours=12, minutes=30)
+    config, events, private = stream(start=start.isoformat(), filters=[TREND])
+    influx.write(events, lines(clicks(5), start))
+    influx.query(f"ALTER RETENTION POLICY autogen ON {private} DURATION 6h SHARD DURATION 1h")
+    refused = privconv("run", config, "--until", (start + timedelta(hours=11)).isoformat())
+    assert (refused.code, "--since" in refused.err) == (3, True)
+    since = (start + timedelta(hours=7)).isoformat()
+    assert privconv("republish", config, "--since", since).code == 0
+    assert json.loads(privconv("run", config, "--json").out)["released"] == 1

@@ -138,3 +138,43 @@ def test_skipped_windows_are_never_released_and_filters_start_afresh(any_workspa
 def test_the_future_cannot_be_skipped(workspace):
     with pytest.raises(InputError, match="in the future"):
         skip(workspace.config(), datetime.now(UTC) + timedelta(days=1), workspace.ledger)
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["added", "removed"])
+def test_republish_keeps_the_tags_that_a_window_had(workspace, order):
+    both = workspace.source(group_by={"campaign": ["spring", "summer"], "site": ["shop"]})
+    first, second = [workspace.source(), both][::order]
+    workspace.run(2, source=first)
+    workspace.run(3, source=second)
+    before = workspace.published()
+    wipe_sink(workspace)
+    republish(workspace.config(source=second), workspace.ledger)
+    assert workspace.published().equals(before)
+    assert workspace.run(4, source=second).released == 1
+
+
+def test_a_new_name_does_not_get_past_a_restored_ledger(workspace):
+    ledger, backup = workspace.folder / "ledger.sqlite", workspace.folder / "backup"
+    workspace.run(2)
+    shutil.copy(ledger, backup)
+    workspace.run(5)
+    shutil.copy(backup, ledger)
+    renamed = {"name": "renamed", "start": hour(2).isoformat()}
+    with pytest.raises(RefusalError, match="`privconv resume` on clicks, or on renamed"):
+        workspace.run(6, **renamed)
+    assert resume(workspace.config(**renamed), workspace.ledger) == range(3)
+    assert workspace.run(6, **renamed).released == 1
+
+
+def test_streams_that_share_a_sink_each_resume_at_their_own_place(workspace):
+    spring, summer = (
+        {"name": name, "source": workspace.campaigns(name)} for name in ("spring", "summer")
+    )
+    workspace.run(1, **spring)
+    workspace.run(4, **summer)
+    workspace.ledger = f"sqlite:///{workspace.folder / 'new.sqlite'}"
+    assert resume(workspace.config(**spring), workspace.ledger) == range(1)
+    with pytest.raises(RefusalError, match="`privconv resume` on summer"):
+        workspace.run(4, **spring)
+    assert resume(workspace.config(**summer), workspace.ledger) == range(4)
+    assert workspace.run(4, **spring).released == 3

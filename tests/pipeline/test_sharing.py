@@ -132,9 +132,19 @@ def test_streams_that_share_no_event_with_each_other_do_not_add_up(workspace):
     assert workspace.run(1, budget=budget).released == 1
 
 
-def test_disjoint_events_do_not_make_disjoint_people(workspace):
+def test_costs_are_added_only_for_the_same_unit(any_workspace):
+    settings = {"budget": capped(1, 2), "protect": {"events": 50}}
+    any_workspace.run(1, **settings)
+    for edit in ({"protect": {}}, {"protect": {"events": 5}}, {"window": "30m"}):
+        with pytest.raises(RefusalError, match="costs cannot be added"):
+            any_workspace.run(1, **second(any_workspace, **settings | edit))
+    assert any_workspace.run(1, **second(any_workspace, **settings)).released == 1
+
+
+@pytest.mark.parametrize("spelling", ["site", "Site"])
+def test_disjoint_events_do_not_make_disjoint_people(workspace, spelling):
     protect = {"person": "site", "max_events": 2}
-    workspace.run(1, protect=protect)
+    workspace.run(1, protect=protect | {"person": spelling})
     autumn = second(workspace, source=workspace.campaigns("autumn"), protect=protect)
     with pytest.raises(RefusalError, match="would spend on people"):
         workspace.run(1, **autumn)

@@ -53,7 +53,7 @@ def test_the_output_does_not_depend_on_how_windows_were_batched(tmp_path, monkey
     in_pairs = publish(tmp_path / "in_pairs", [3, 7])
     assert at_once.height == 2 * 420
     assert hourly.equals(at_once)
-    assert in_pairs.equals(at_once)
+    assert in_pairs.select(at_once.columns).equals(at_once)
 
 
 def test_late_data_changes_no_published_value_and_spends_nothing(any_workspace):
@@ -129,3 +129,16 @@ def test_local_days_count_each_event_once(workspace, mechanism, first_day, hours
         run_stream(config, until=first + timedelta(days=days, hours=3))
     expected = np.concatenate([np.arange(1, length + 1) for length in (24, hours, 24)])
     np.testing.assert_allclose(workspace.published()["today"], expected, atol=0.01)
+
+
+def test_a_reset_must_fit_self_contained_windows_unless_there_is_only_one(workspace):
+    settings = {
+        "mechanism": "window",
+        "filters": [{"name": "x", "type": "running_sum", "reset": "40m"}],
+    }
+    with pytest.raises(ValueError, match="reset must divide the window"):
+        workspace.config(**settings)
+    workspace.run(1, end="2026-01-01T01:00:00Z", budget=NEGLIGIBLE, **settings)
+    np.testing.assert_allclose(
+        workspace.series("x"), ORACLES["so_far"](clicks(600)[:60]), atol=0.01
+    )

@@ -28,6 +28,10 @@ class Output:
     values: Floats
     stderr: Floats
 
+    def since(self, step: int) -> "Output":
+        left = max(step - self.steps.start, 0)
+        return Output(self.steps[left:], self.values[:, left:], self.stderr[left:])
+
 
 @dataclass(frozen=True)
 class Cohort:

@@ -8,7 +8,7 @@ from pydantic import TypeAdapter
 
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.filters import AnyFilterSpec
-from privconv_plugin.filters.base import Filter
+from privconv_plugin.filters.base import Filter, FilterSpec
 from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.records import Epoch, Member
 from privconv_plugin.ledger.schema import BLOCK_ROWS
@@ -61,10 +61,10 @@ class ReleasedSeries:
 
     def filters(self, epoch: Epoch) -> dict[str, Filter]:
         if epoch.number not in self._filters:
-            stored = {spec["name"]: spec for spec in epoch.settings["filters"]}
+            stored = _stored_specs(epoch)
             filters = self._filters[epoch.number] = {}
             for spec in self._config.filters:
-                own = _SPEC.validate_python(stored[spec.name]) if spec.name in stored else spec
+                own = stored.get(spec.name, spec)
                 try:
                     built = build_filter(own, self._timeline, epoch.is_stream)
                 except ValueError:
@@ -72,6 +72,17 @@ class ReleasedSeries:
                 if built.channel in self._history.design(epoch):
                     filters[spec.name] = built
         return self._filters[epoch.number]
+
+    def _first_steps(self, epoch: Epoch) -> dict[str, int]:
+        """For each filter, the step after those published under its name with other settings."""
+        specs = {spec.name: spec for spec in self._config.filters} | _stored_specs(epoch)
+        first_steps = dict.fromkeys(specs, 0)
+        for earlier in self._history.epochs()[: epoch.number - 1]:
+            steps = self._timeline.steps_of(earlier.windows)
+            for name, old in _stored_specs(earlier).items():
+                if name in specs and not old.gives_the_values_of(specs[name]):
+                    first_steps[name] = old.build(self._timeline).outputs(steps, 0).stop
+        return first_steps
 
     def pieces(
         self,
@@ -84,7 +95,7 @@ class ReleasedSeries:
 
         With `more_follows`, the points that the epoch's next window would revise are left out.
         """
-        filters = self.filters(epoch)
+        filters, first_steps = self.filters(epoch), self._first_steps(epoch)
         steps = self._timeline.steps_of(windows)
         rows_at_once = max(1, _VALUES_IN_MEMORY // (reach(filters) + len(steps)))
         long_ago = self._long_ago(windows, steps.start - reach(filters))
@@ -100,7 +111,8 @@ class ReleasedSeries:
                 outputs: dict[str, Output] = {}
                 for filtering in filterings:
                     outputs |= filtering.outputs([member.row for member in chunk])
-                yield Piece(chunk, {name: outputs[name] for name in filters if outputs[name].steps})
+                own_steps = ((name, outputs[name].since(first_steps[name])) for name in filters)
+                yield Piece(chunk, {name: output for name, output in own_steps if output.steps})
 
     def _long_ago(self, windows: range, oldest: int) -> int:
         """A step so early that a group which began by then has steady error bars from `oldest`."""
@@ -124,6 +136,10 @@ class ReleasedSeries:
                 yield StreamFiltering(self._history, self._timeline, channel, own, cohort)
             elif own and isinstance(noise, CircularNoise):
                 yield WindowFiltering(self._history, self._timeline, channel, own, cohort, noise)
+
+
+def _stored_specs(epoch: Epoch) -> dict[str, FilterSpec]:
+    return {spec["name"]: _SPEC.validate_python(spec) for spec in epoch.settings["filters"]}
 
 
 def _chunks(members: Sequence[Member], size: int) -> Iterator[list[Member]]:

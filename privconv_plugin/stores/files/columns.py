@@ -1,18 +1,11 @@
 """Matching the names that a user gives to the columns of a file."""
 
 import difflib
-import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 
+from privconv_plugin.config.text import fold
 from privconv_plugin.errors import InputError
 from privconv_plugin.stores.files.reading import UNDECODED
-
-
-def fold(name: str) -> str:
-    """`name` without its case and spacing: `User ID` and `user_id` are one name."""
-    name = unicodedata.normalize("NFKC", name).casefold().strip().lstrip("\ufeff")
-    return re.sub(r"(?<=.)[\s_-]+", "", name)
 
 
 def find_column(header: Sequence[str], name: str) -> int | None:

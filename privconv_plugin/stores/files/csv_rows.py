@@ -10,7 +10,8 @@ from typing import TextIO
 
 import polars as pl
 
-from privconv_plugin.stores.files.columns import find_column, fold
+from privconv_plugin.config.text import fold
+from privconv_plugin.stores.files.columns import find_column
 from privconv_plugin.stores.files.reading import LINE, BadRowError
 
 BLOCK_CHARACTERS = 1 << 22

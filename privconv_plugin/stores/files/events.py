@@ -7,9 +7,10 @@ from pathlib import Path
 import polars as pl
 
 from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.config.text import fold
 from privconv_plugin.errors import InputError
 from privconv_plugin.stores.base import tag_columns
-from privconv_plugin.stores.files.columns import fold, suggestion
+from privconv_plugin.stores.files.columns import suggestion
 from privconv_plugin.stores.files.numbers import NumberReader
 from privconv_plugin.stores.files.reading import LINE, BadRowError
 from privconv_plugin.stores.files.spellings import canonical, require_same_spelling

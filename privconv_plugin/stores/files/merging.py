@@ -32,7 +32,7 @@ class Pending:
     """Rows that arrive in any order and leave in order of time. `time` is a datetime."""
 
     def __init__(self, folder: Path) -> None:
-        self.columns: dict[str, None] = {}
+        self.columns: dict[str, pl.DataType] = {}
         self._folder = folder
         self._held: list[pl.DataFrame] = []
         self._held_bytes = 0
@@ -41,7 +41,7 @@ class Pending:
         self._bytes_by_time: list[pl.DataFrame] = []
 
     def add(self, rows: pl.DataFrame) -> None:
-        self.columns |= dict.fromkeys(rows.columns)
+        self.columns |= rows.schema
         self._held.append(rows)
         self._held_bytes += int(rows.estimated_size())
         if self._held_bytes > PENDING_BYTES:

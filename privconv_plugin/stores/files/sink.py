@@ -62,7 +62,8 @@ class FileSink(Sink):
     def flush(self) -> None:
         if not self._pending.columns:
             return
-        schema = point_schema(self._tags, ())
+        tags = [name for name, kind in self._pending.columns.items() if kind == pl.String]
+        schema = point_schema(sorted({*self._tags, *tags}), ())
         for name in self._pending.columns:
             if name not in schema:
                 field = name.removesuffix(_STDERR)

@@ -82,7 +82,8 @@ class Failures:
     def beyond_retention(self) -> RefusalError:
         return RefusalError(
             f"Some points are older than the retention of {self.bucket!r}, so InfluxDB drops them.",
-            "Lengthen the retention, then run `privconv republish`.",
+            "Lengthen the retention and run `privconv republish`, or leave them out with "
+            "`privconv republish --since TIME`.",
         )
 
     def incomplete(self) -> RetryableError:

@@ -67,7 +67,7 @@ class InfluxSink(Sink):
                 )
 
     def write(self, points: pl.DataFrame) -> None:
-        self._store(self._measurement, points, self._config.tags)
+        self._store(self._measurement, points)
 
     def record_releases(self, records: Sequence[ReleaseRecord]) -> None:
         integers = dict.fromkeys(["time", "window", "epoch", "end"], pl.Int64)
@@ -76,7 +76,7 @@ class InfluxSink(Sink):
             schema=integers | {"stream": pl.String, "epsilon": pl.Float64, "delta": pl.Float64},
             orient="row",
         )
-        self._store(self._measurement + RELEASES_SUFFIX, points, ["stream"])
+        self._store(self._measurement + RELEASES_SUFFIX, points)
 
     def released_until(self) -> dict[str, int]:
         selection = Selection(self._measurement + RELEASES_SUFFIX, "end", False, {}, ["stream"])
@@ -94,7 +94,8 @@ class InfluxSink(Sink):
                 break
         return ends
 
-    def _store(self, measurement: str, points: pl.DataFrame, tags: Sequence[str]) -> None:
+    def _store(self, measurement: str, points: pl.DataFrame) -> None:
+        tags = [name for name, kind in points.schema.items() if kind == pl.String]
         for rows in points.iter_slices(_ROWS_AT_ONCE):
             for batch in batches(format_lines(measurement, rows, tags, self.bucket.version)):
                 self._send(batch)

@@ -42,5 +42,5 @@ def upgrade() -> None:
     _create("seeds", {"window_number": big}, {"seed": blob})
     terms = {"end_time": big, "dataset": text, "scope": sa.JSON, "window_grid": text}
     cost = {"mu": sa.Double, "delta": sa.Double, "noise": text}
-    _create("claims", {"start_time": big}, terms | cost, person=text)
+    _create("claims", {"start_time": big}, terms | cost, person=text, trusted_bounds=sa.JSON)
     op.create_index("ix_privconv_claims_dataset", "privconv_claims", ["dataset"])
