@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import polars as pl
+import pytest
 from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
@@ -49,6 +50,7 @@ def test_tag_values_round_trip(rig):
     @SHARED_SERVER
     @given(VALUES)
     @example([r"a\ b", r"a\,b", r"a\=b", r"a\\ b", r"\n", r"\'", " ", "=", "a b"])
+    @example(["$${", "$", '$"', "$\\x"])
     def check(values):
         round_trip(rig, usual, f"m{next(numbers)}", "campaign", "count", values)
 
@@ -64,3 +66,8 @@ def test_names_round_trip(rig):
         round_trip(rig, usual, f"m{next(numbers)}_{measurement}", f"{tag}t", f"{field}f", ["x"])
 
     check()
+
+
+@pytest.mark.parametrize("tag", ["@host", "a@b", "$"])
+def test_a_tag_that_influxdb_2_cannot_filter_on_is_read(rig, tag):
+    round_trip(rig, rig.settings(), "m", tag, "count", ["x", "y"])

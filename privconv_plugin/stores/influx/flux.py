@@ -34,7 +34,8 @@ _USABLE_IN_ANY_TYPE = (
 
 
 def quote(text: str) -> str:
-    escaped = text.replace("\\", "\\\\").replace('"', '\\"').replace("${", "\\${")
+    # Flux interpolates `${`, and misreads its own escape for that after another `$`.
+    escaped = text.replace("\\", "\\\\").replace('"', '\\"').replace("$", "\\x24")
     return f'"{escaped}"'
 
 

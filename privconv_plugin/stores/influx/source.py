@@ -33,7 +33,7 @@ class InfluxSource(Source):
         self._bucket: Bucket | None = None
         source = config.source
         scope = source.scope
-        in_query = {tag: values for tag, values in scope.items() if _fits_in_query(values)}
+        in_query = {tag: values for tag, values in scope.items() if _fits_in_query(tag, values)}
         self._selection = Selection(
             measurement=source.measurement or "",
             field=source.field or "",
@@ -129,7 +129,10 @@ class InfluxSource(Source):
         return frame.filter(self._filters) if self._filters else frame
 
 
-def _fits_in_query(values: tuple[str, ...]) -> bool:
+def _fits_in_query(tag: str, values: tuple[str, ...]) -> bool:
+    # InfluxDB 2 finds no point under a condition on such a tag.
+    if "@" in tag or tag == "$":
+        return False
     # The versions disagree on whether a missing tag equals "", and on control characters.
     # InfluxDB 3 prints a statement and parses it again, which fails on a double quote.
     return 0 < len(values) <= MOST_VALUES_IN_QUERY and all(
