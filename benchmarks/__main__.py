@@ -8,15 +8,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, history, speed
+from benchmarks import accuracy, history, people, report, speed
 from benchmarks.bench import FOLDER, Bench, BenchError, timed
 from tests.support.influx_server import InfluxUnavailableError
-
-
-def _people(bench: Bench) -> None:
-    sizes = ["--events", bench.scaled(10_000_000), "--people", bench.scaled(1_000_000)]
-    output = timed(sys.executable, FOLDER / "people.py", *sizes).output
-    print(f"\nBounding each person's events\n\n{output}", end="", flush=True)
 
 
 def _dags(bench: Bench) -> None:
@@ -31,7 +25,8 @@ SECTIONS = {
     "ledger": history.ledger,
     "scheduled": history.scheduled,
     "scaling": speed.scaling,
-    "people": _people,
+    "people": people.run,
+    "report": report.run,
     "dags": _dags,
 }
 _NEED_PEERS = {"accuracy", "noise", "job"}

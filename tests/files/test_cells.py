@@ -53,6 +53,7 @@ def test_times(file_source, cell):
         ("2025-12-31 24:00", None, START),
         ("2025-12-31T23:59:60Z", None, START - SECOND),
         ("2026-01-01 01:00:00,0000000019+01:00", None, START + 1),
+        ("2025-12-31T23:30:00.25-00:30", None, START + SECOND // 4),
         ("1767225599.999999999", None, START - 1),
         ("1767225600000.5", None, START + 500_000),
         ("9999-12-31", None, 9_200_000_000 * SECOND),

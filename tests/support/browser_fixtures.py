@@ -5,7 +5,7 @@ import pytest
 from tests.support.availability import missing
 
 # Without these, Chromium itself calls out to the network.
-_FLAGS = [
+QUIET_CHROMIUM = [
     "--disable-gpu",
     "--disable-quic",
     "--no-first-run",
@@ -23,7 +23,7 @@ def browser():
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        chromium = playwright.chromium.launch(executable_path=program, args=_FLAGS)
+        chromium = playwright.chromium.launch(executable_path=program, args=QUIET_CHROMIUM)
         yield chromium
         chromium.close()
 

@@ -39,6 +39,9 @@ class _ReadAhead:
             while chunks:
                 self._keep(chunks.pop())
 
+    def give_up(self) -> None:
+        self.end, self._chunks, self._bytes = self.start, [], 0
+
     def _keep(self, events: pl.DataFrame) -> None:
         events = _between(events, self.start, self.end)
         if events.height:
@@ -107,6 +110,9 @@ class FileSource(Source):
         ahead = _ReadAhead(start, fingerprint(self._path))
         for events in EventFile(self._path, self._config, check_names).events():
             ahead.add(events)
+            if ahead.start < ahead.end < end:
+                # It cannot hold even this read, whose caller now needs the memory.
+                ahead.give_up()
             if (due := _between(events, start, end)).height:
                 yield due
         self._ahead = ahead

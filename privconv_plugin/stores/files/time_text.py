@@ -14,7 +14,10 @@ _MONTHS = "january february march april may june july august september october n
 _MONTH_NUMBERS = {"sept": 9} | {
     name: number for number, month in enumerate(_MONTHS.split(), 1) for name in (month, month[:3])
 }
-_ISO = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-5][0-9](?:\.[0-9]{1,9})?Z?$"
+_ISO = (
+    r"^[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-5][0-9](?:\.[0-9]{1,9})?"
+    r"(?:Z|[+-][01][0-9](?::?[0-5][0-9])?)?$"
+)
 _COMPACT = r"^((?:19|20)[0-9]{2})([01][0-9])([0-3][0-9])"
 _WRITTEN = (
     r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
@@ -45,8 +48,21 @@ def from_plain_iso(text: pl.Series) -> pl.DataFrame | None:
         return None
     clock = text.str.head(19).str.replace(" ", "T", literal=True)
     stamps = clock.str.to_datetime("%Y-%m-%dT%H:%M:%S", time_unit="ms", strict=False, cache=False)
-    nanos = _nanos(pl.lit(text).str.slice(20).str.strip_suffix("Z"))
-    return from_timestamps(stamps).with_columns(nanos=nanos, local=~text.str.ends_with("Z"))
+    rest = text.str.slice(19)
+    zone = rest.str.strip_chars_start(".0123456789")
+    offsets = {written: _offset_seconds(written) for written in zone.unique()}
+    return from_timestamps(stamps).with_columns(
+        seconds=pl.col("seconds") - zone.replace_strict(offsets, return_dtype=pl.Int64),
+        nanos=_nanos(pl.lit(rest.str.strip_suffix(zone).str.slice(1))),
+        local=zone == "",
+    )
+
+
+def _offset_seconds(zone: str) -> int:
+    """Of `+01`, `+0100` or `+01:00`. Nothing and `Z` are 0."""
+    digits = zone[1:].replace(":", "").ljust(4, "0")
+    seconds = int(digits[:2]) * 3600 + int(digits[2:]) * 60
+    return -seconds if zone.startswith("-") else seconds
 
 
 def from_pattern(text: pl.Series, pattern: str) -> pl.DataFrame:
