@@ -4,6 +4,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # Each test process has one core to itself.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
+# Packages are compiled on first use, and without a cache every command would start slowly.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo install test lint bench
 
 demo: install

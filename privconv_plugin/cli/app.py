@@ -1,5 +1,7 @@
 """The entry point: it gathers the commands and turns failures into messages and exit codes."""
 
+import atexit
+import gc
 import importlib
 import pkgutil
 import sys
@@ -46,6 +48,9 @@ def _options(
 
 
 def main() -> None:
+    # Collecting garbage among the imports, and again at exit, took a quarter of a short run's CPU.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="privconv")
     except PrivconvError as error:

@@ -219,7 +219,10 @@ def test_selection_noise_30_percent_too_small(plant):
 
 
 def test_a_person_who_votes_for_every_group(plant):
-    plant(discovery.Election, "_hold", lambda hold, election, votes, _: hold(election, votes, None))
+    def lifted(bound, columns, events):
+        return bound(columns, 100 if columns == bounding.PERSON else events)
+
+    plant(discovery, "Bound", lifted)
     assert "groups at the threshold" in failures(audit_of(DISCOVER, trials=1_000, protect=PERSON))
 
 

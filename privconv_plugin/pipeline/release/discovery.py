@@ -57,8 +57,12 @@ class Election:
         ballots = (
             self._labelled(batch).drop("step", "amount", strict=False) for batch in batched(rows)
         )
-        shards = sample(ballots, [Bound(PERSON_IN_GROUP, 1)], several_windows)
-        return self._hold(shards, Bound(PERSON, self._config.discovery.max_groups))
+        one_each = Bound(PERSON_IN_GROUP, 1)
+        in_all = Bound(PERSON, self._config.discovery.max_groups)
+        if several_windows:
+            # A group that one window selects takes no votes in the next, so this bound must wait.
+            return self._hold(sample(ballots, [one_each], several_windows), in_all)
+        return self._hold(sample(ballots, [one_each, in_all], several_windows), None)
 
     def _labelled(self, rows: pl.DataFrame) -> pl.DataFrame:
         """The rows of groups that could be selected, with the candidate's number as `group`."""
