@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from privconv_plugin.stores.base import StoreFacts, tag_columns
+from privconv_plugin.stores.base import Store, StoreFacts, tag_columns
 from privconv_plugin.stores.influx.failures import Failures, TooLargeError, retrying
 
 NUMERIC_TYPES = frozenset({"float", "integer", "unsigned"})
@@ -83,6 +83,27 @@ class Bucket(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+
+class BucketStore(Store):
+    """A source or a sink, which opens its bucket when it is first used."""
+
+    def __init__(self, open_bucket: Callable[[], Bucket]) -> None:
+        self._open_bucket = open_bucket
+        self._bucket: Bucket | None = None
+
+    @property
+    def bucket(self) -> Bucket:
+        if self._bucket is None:
+            self._bucket = self._open_bucket()
+        return self._bucket
+
+    def connect(self) -> StoreFacts:
+        return retrying(self.bucket.facts)
+
+    def close(self) -> None:
+        if self._bucket is not None:
+            self._bucket.close()
 
 
 def read_in_pieces(

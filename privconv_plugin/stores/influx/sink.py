@@ -13,7 +13,13 @@ from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import RefusalError
 from privconv_plugin.filters.hodrick_prescott import HodrickPrescottSpec
 from privconv_plugin.stores.base import RELEASES_SUFFIX, ReleaseRecord, Sink, StoreFacts
-from privconv_plugin.stores.influx.bucket import ALL_TIME, Bucket, Selection, read_in_pieces
+from privconv_plugin.stores.influx.bucket import (
+    ALL_TIME,
+    Bucket,
+    BucketStore,
+    Selection,
+    read_in_pieces,
+)
 from privconv_plugin.stores.influx.failures import EmptyWriteError, TooLargeError, retrying
 from privconv_plugin.stores.influx.line_protocol import batches, format_lines
 
@@ -24,22 +30,15 @@ _STALE_REVISIONS = (
 )
 
 
-class InfluxSink(Sink):
+class InfluxSink(BucketStore, Sink):
     def __init__(self, config: StreamConfig, open_bucket: Callable[[], Bucket]) -> None:
+        super().__init__(open_bucket)
         self._config = config
-        self._open_bucket = open_bucket
-        self._bucket: Bucket | None = None
         self._measurement = config.sink.measurement or ""
         self._retention: timedelta | None = None
 
-    @property
-    def bucket(self) -> Bucket:
-        if self._bucket is None:
-            self._bucket = self._open_bucket()
-        return self._bucket
-
     def connect(self) -> StoreFacts:
-        facts = retrying(self.bucket.facts)
+        facts = super().connect()
         self._retention = facts.retention
         if self.bucket.version == 3 and self._rewrites_points():
             return replace(facts, warnings=(*facts.warnings, _STALE_REVISIONS))
@@ -48,10 +47,6 @@ class InfluxSink(Sink):
     def _rewrites_points(self) -> bool:
         specs = self._config.filters if self._config.mechanism == "stream" else ()
         return any(isinstance(spec, HodrickPrescottSpec) for spec in specs)
-
-    def close(self) -> None:
-        if self._bucket is not None:
-            self._bucket.close()
 
     def check_writable(self) -> None:
         with suppress(EmptyWriteError):

@@ -9,11 +9,12 @@ import polars as pl
 from privconv_plugin.arrays import Ints
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import InputError
-from privconv_plugin.stores.base import Source, StoreFacts, tag_columns
+from privconv_plugin.stores.base import Source, tag_columns
 from privconv_plugin.stores.influx.bucket import (
     NUMERIC_TYPES,
     Bins,
     Bucket,
+    BucketStore,
     Selection,
     read_in_pieces,
 )
@@ -26,11 +27,10 @@ MOST_VALUES_IN_QUERY = 100
 _ROWS_BEFORE_MERGING = 2_000_000
 
 
-class InfluxSource(Source):
+class InfluxSource(BucketStore, Source):
     def __init__(self, config: StreamConfig, open_bucket: Callable[[], Bucket]) -> None:
+        super().__init__(open_bucket)
         self._config = config
-        self._open_bucket = open_bucket
-        self._bucket: Bucket | None = None
         source = config.source
         scope = source.scope
         in_query = {tag: values for tag, values in scope.items() if _fits_in_query(tag, values)}
@@ -48,19 +48,6 @@ class InfluxSource(Source):
             for column, tag in zip(self._selection.tag_columns, self._selection.tags, strict=True)
             if tag in scope and tag not in in_query
         ]
-
-    @property
-    def bucket(self) -> Bucket:
-        if self._bucket is None:
-            self._bucket = self._open_bucket()
-        return self._bucket
-
-    def connect(self) -> StoreFacts:
-        return retrying(self.bucket.facts)
-
-    def close(self) -> None:
-        if self._bucket is not None:
-            self._bucket.close()
 
     def check_names(self) -> None:
         retrying(self._check_names)
