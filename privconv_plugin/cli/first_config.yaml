@@ -2,7 +2,8 @@
 # Neither spends any budget. `privconv schema` describes every key.
 name: $name
 
-# CHECK: start and step cannot change once a window has been released.
+# CHECK: once a window has been released, start, step and window cannot change. Nor can the
+# source's measurement, field, aggregate and where.
 start: $start
 step: 1m      # one point a minute
 window: 1h    # an hour is read and released at once, and only once
@@ -26,6 +27,7 @@ $server
   # Tags: $tags
   # With no `group_by` there is one series. List only values that are public knowledge: that a
   # value occurs in the data is itself private. `discover` in place of a list finds them privately.
+  # Spell them exactly: a value that matches no event is published as noise, with no warning.
   # group_by:
   #   $tag: [first, second]
 

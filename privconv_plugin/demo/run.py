@@ -41,7 +41,7 @@ def run_demo(folder: Path) -> Demo:
     result = run_stream(config, ledger_url=ledger_url)
     overview = read_overview(config, ledger_url)
     comparisons, scores = compare(config, overview)
-    save(render_page(config, overview, comparisons), folder / _PAGE)
+    save(render_page(config, overview, comparisons), folder / _PAGE, ".html")
     return Demo(config, folder / _CONFIG, ledger_url, result.released, scores, folder / _PAGE)
 
 

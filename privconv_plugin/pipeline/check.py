@@ -12,8 +12,10 @@ from privconv_plugin.ledger.database import open_ledger
 from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.records import StreamState
 from privconv_plugin.pipeline import guards
-from privconv_plugin.stores.base import ConnectionLookup
+from privconv_plugin.stores.base import ConnectionLookup, StoreFacts
 from privconv_plugin.stores.opening import open_sink, open_source
+
+_MANY_WINDOWS = 1_000
 
 
 @dataclass(frozen=True)
@@ -52,16 +54,38 @@ def check_stream(
             guards.require_same_meaning(config, state)
             due = range(state.next_window, config.windows_due(now))
             guards.require_budget(config, history, due or range(due.start, due.start + 1))
-            passed("ledger", f"{ledger.place}; windows due: {len(due):,}")
+            passed("ledger", f"{ledger.place}; windows due: {len(due):,}", _long_first_run(due))
         with checking("source"), closing(open_source(config, connections)) as source:
             facts = source.connect()
             guards.require_within_retention(config, state, facts, now)
             source.check_names()
-            passed("source", facts.description, facts.warnings)
+            unchecked = "; tag values are not checked" if config.source.scope else ""
+            passed("source", facts.description + unchecked, facts.warnings)
         with checking("sink"), closing(open_sink(config, connections)) as sink:
             facts = sink.connect()
             sink.check_writable()
             if history:
                 guards.require_ledger_not_behind(config, history, sink)
-            passed("sink", facts.description, facts.warnings)
+            passed("sink", facts.description, facts.warnings + _expiring(config, state, facts, now))
     return findings
+
+
+def _long_first_run(due: range) -> tuple[str, ...]:
+    if due.start or len(due) <= _MANY_WINDOWS:
+        return ()
+    return (
+        f"The first run would release {len(due):,} windows for good, with or without events. "
+        "Make sure that `start` is when your events begin.",
+    )
+
+
+def _expiring(
+    config: StreamConfig, state: StreamState, sink: StoreFacts, now: datetime
+) -> tuple[str, ...]:
+    if not (usable := guards.earliest_retained(config, state.next_unpublished, sink, now)):
+        return ()
+    return (
+        "Its retention is shorter than the age of the next window, so a run would stop after "
+        f"releasing it. Lengthen it, or publish from {usable} or later: by `start` before the "
+        "first run, and by `privconv republish --since` after it.",
+    )

@@ -75,24 +75,28 @@ def require_ledger_not_behind(config: StreamConfig, history: History, sink: Sink
     )
 
 
+def earliest_retained(
+    config: StreamConfig, window: int, store: StoreFacts, now: datetime
+) -> str | None:
+    """If `window` is older than the store's retention, the start of the first one that is not."""
+    timeline = config.timeline
+    if store.retention is None or timeline.window_start(window) >= now - store.retention:
+        return None
+    return format_time(timeline.window_start(timeline.windows_ended_by(now - store.retention) + 1))
+
+
 def require_within_retention(
     config: StreamConfig, state: StreamState, source: StoreFacts, now: datetime
 ) -> None:
-    timeline = config.timeline
-    if (
-        source.retention is None
-        or timeline.window_start(state.next_window) >= now - source.retention
-    ):
+    usable = earliest_retained(config, state.next_window, source, now)
+    if not (usable and source.retention):
         return
-    usable = format_time(
-        timeline.window_start(timeline.windows_ended_by(now - source.retention) + 1)
-    )
+    begins = format_time(config.timeline.window_start(state.next_window))
     remedy = f"The earliest usable start is {usable}: set `start` to that or later."
     if state.meaning is not None:
         remedy = f"Give up the lost span with `privconv skip CONFIG --until {usable}`, or later."
     raise RefusalError(
-        f"The next window of {config.name} begins at "
-        f"{format_time(timeline.window_start(state.next_window))}, but the source keeps only "
+        f"The next window of {config.name} begins at {begins}, but the source keeps only "
         f"{format_duration(source.retention)}. Expired events would be released as zeros.",
         remedy,
     )

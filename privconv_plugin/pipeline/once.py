@@ -45,8 +45,12 @@ def read_block(text: str, option: str) -> dict[str, Any]:
         block, faults = None, [error.fault]
     if faults:
         raise InputError(f"{option}: {faults[0].message}")
-    if not isinstance(block, dict):
-        raise InputError(f"{option} is not a YAML block.", "Write '{key: value, key: value}'.")
+    # YAML reads `type:counts` as one key with no value.
+    if not isinstance(block, dict) or any(":" in key and block[key] is None for key in block):
+        raise InputError(
+            f"{option} is not a YAML block.",
+            "Write '{key: value, key: value}', with a space after each colon.",
+        )
     return block
 
 

@@ -119,7 +119,7 @@ def test_an_unexpected_exception_is_reported_without_its_text(workspace, privcon
 
 
 def test_check_reports_every_part_and_releases_nothing(workspace, privconv):
-    config = workspace.config_file(source=workspace.source(field="cuont"))
+    config = workspace.config_file(source=workspace.source(field="cuont"), end="2026-01-02")
     outcome = privconv("check", config, "--json")
     report = json.loads(outcome.out)
     results = {check["part"]: check["result"] for check in report["checks"]}
@@ -179,3 +179,25 @@ def test_a_terminal_gets_a_progress_bar(workspace):
         os.close(controller)
         assert b"released 2 windows" in run.stdout.read()
     assert b"2/2" in shown
+
+
+def test_check_warns_of_a_long_first_run(workspace, privconv):
+    config = workspace.config_file(end="2026-03-01")
+    assert "first run would release 1,416 windows" in privconv("check", config).out
+    privconv("run", config, *UNTIL)
+    assert "warning" not in privconv("check", config).out
+
+
+def test_an_output_replaces_only_its_own_kind_of_file(workspace, privconv):
+    config, ledger = workspace.config_file(), workspace.folder / "ledger.sqlite"
+    privconv("run", config, *UNTIL)
+    sink = {"url": "http://127.0.0.1:1", "bucket": "private", "measurement": "clicks"}
+    served = workspace.config_file("served.yaml", sink=sink)
+    for command, stream, own in (("report", config, "x.html"), ("dashboard", served, "x.json")):
+        for precious in (stream, ledger):
+            before = precious.read_bytes()
+            assert privconv(command, stream, "--output", precious).code == 2
+            assert precious.read_bytes() == before
+        (workspace.folder / own).write_text("old")
+        assert privconv(command, stream, "--output", workspace.folder / own).code == 0
+        assert (workspace.folder / own).read_text("utf-8") != "old"

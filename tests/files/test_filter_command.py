@@ -115,3 +115,8 @@ def test_bad_arguments_release_nothing(privconv_filter, text, options, message):
     code, out, err = privconv_filter([1, 2, 3], text, **options)
     assert (code, out) == (2, "")
     assert message in err
+
+
+def test_a_colon_without_a_space_is_explained(privconv_filter):
+    code, _, err = privconv_filter([1, 2], "{name:n,type:counts}")
+    assert (code, "a space after each colon" in err) == (2, True)

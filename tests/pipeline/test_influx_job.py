@@ -110,6 +110,7 @@ def test_a_stream_goes_on_after_leaving_out_what_the_sink_would_drop(influx, str
     influx.query(f"ALTER RETENTION POLICY autogen ON {private} DURATION 6h SHARD DURATION 1h")
     refused = privconv("run", config, "--until", (start + timedelta(hours=11)).isoformat())
     assert (refused.code, "--since" in refused.err) == (3, True)
-    since = (start + timedelta(hours=7)).isoformat()
+    since = f"{start + timedelta(hours=7):%FT%TZ}"
+    assert f"publish from {since}" in privconv("check", config).out
     assert privconv("republish", config, "--since", since).code == 0
     assert json.loads(privconv("run", config, "--json").out)["released"] == 1

@@ -22,5 +22,5 @@ def command(
     from privconv_plugin.dashboards.grafana.dashboard import dashboard_json
     from privconv_plugin.dashboards.saving import save
 
-    save(dashboard_json(load_config(config), language), output)
+    save(dashboard_json(load_config(config), language), output, ".json")
     typer.echo(output)

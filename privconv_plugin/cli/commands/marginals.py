@@ -66,6 +66,8 @@ def command(
     else:
         with write_faults(output), output.open("xb") as destination:
             destination.writelines(lines)
+    if queries:
+        typer.echo("The row with yes for every attribute counts a query as written.", err=True)
     typer.echo(
         f"Spent {budget} on each row. No ledger protects a repeat: another run spends it again.",
         err=True,

@@ -35,5 +35,5 @@ def command(
     except ValueError as error:
         raise InputError(f"--since: {error}") from None
     path = output or Path(f"{stream.name}.html")
-    save(render_page(stream, read_overview(stream, ledger, first)), path)
+    save(render_page(stream, read_overview(stream, ledger, first)), path, ".html")
     typer.echo(path.resolve())

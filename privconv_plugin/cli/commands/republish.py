@@ -32,3 +32,5 @@ def command(
         streams.print_json({"stream": stream.name, "published": count})
     else:
         typer.echo(f"{stream.name}: published {streams.count_windows(count)}; nothing was spent.")
+        if since:
+            typer.echo(f"Windows that begin before {since} are left out, and count as published.")

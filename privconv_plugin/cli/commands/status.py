@@ -15,9 +15,11 @@ def _describe(status: "Status") -> str:
     from privconv_plugin.pipeline.plan_text import describe_horizons, number, paragraph, table
 
     windows = f"{status.released:,} released, {status.published:,} published, {status.due:,} due"
+    if status.skipped:
+        windows += f", {status.skipped:,} skipped or resumed past"
     facts = [
         ["ledger", status.ledger],
-        ["windows", windows + (f", {status.skipped:,} skipped" if status.skipped else "")],
+        ["windows", windows],
         ["released until", status.released_until or "nothing yet"],
         ["groups", f"{status.groups:,}"],
         ["epochs", f"{status.epochs:,}"],

@@ -83,7 +83,7 @@ class Failures:
         return RefusalError(
             f"Some points are older than the retention of {self.bucket!r}, so InfluxDB drops them.",
             "Lengthen the retention and run `privconv republish`, or leave them out with "
-            "`privconv republish --since TIME`.",
+            "`privconv republish --since TIME`. `privconv check` gives the earliest time.",
         )
 
     def incomplete(self) -> RetryableError:
