@@ -56,6 +56,8 @@ def main() -> None:
     except PrivconvError as error:
         typer.echo(f"Error: {error}", err=True)
         sys.exit(error.exit_code)
-    except Exception as error:
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # A panic in polars is no Exception.
         typer.echo(f"Error: {describe_unexpected(error)}", err=True)
         sys.exit(1)

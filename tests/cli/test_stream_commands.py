@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import pytest
+from polars.exceptions import PanicException
 
 from privconv_plugin.pipeline import run as run_module
 from tests.pipeline.dashboard import RECENT, SWING, TREND
@@ -107,14 +108,19 @@ def test_a_bad_option_is_explained(workspace, privconv, arguments, cause):
     assert not workspace.sink.exists()
 
 
-def test_an_unexpected_exception_is_reported_without_its_text(workspace, privconv, monkeypatch):
+@pytest.mark.parametrize(
+    ("kind", "name"), [(KeyError, "KeyError"), (PanicException, "PanicException")]
+)
+def test_an_unexpected_exception_is_reported_without_its_text(
+    workspace, privconv, monkeypatch, kind, name
+):
     def fail(*_):
-        raise KeyError("a raw count: 987654")
+        raise kind("a raw count: 987654")
 
     monkeypatch.setattr(run_module, "release_windows", fail)
     outcome = privconv("run", workspace.config_file(), *UNTIL)
     assert outcome.code == 1
-    assert "KeyError" in outcome.err
+    assert name in outcome.err
     assert "987654" not in outcome.out + outcome.err
 
 
