@@ -46,6 +46,7 @@ class ReleasedSeries:
     def __init__(self, config: StreamConfig, history: History) -> None:
         self._config, self._history, self._timeline = config, history, config.timeline
         self._filters: dict[int, dict[str, Filter]] = {}
+        self._first_steps_by_epoch: dict[int, dict[str, int]] = {}
 
     def batches(self, windows: range) -> Iterator[tuple[Epoch, range]]:
         """The released ones among `windows`, in runs of bounded size that stay within an epoch."""
@@ -75,8 +76,10 @@ class ReleasedSeries:
 
     def _first_steps(self, epoch: Epoch) -> dict[str, int]:
         """For each filter, the step after those published under its name with other settings."""
+        if epoch.number in self._first_steps_by_epoch:
+            return self._first_steps_by_epoch[epoch.number]
         specs = {spec.name: spec for spec in self._config.filters} | _stored_specs(epoch)
-        first_steps = dict.fromkeys(specs, 0)
+        first_steps = self._first_steps_by_epoch[epoch.number] = dict.fromkeys(specs, 0)
         for earlier in self._history.epochs()[: epoch.number - 1]:
             steps = self._timeline.steps_of(earlier.windows)
             for name, old in _stored_specs(earlier).items():
