@@ -6,13 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-import yaml
 
 from benchmarks.bench import Bench, print_table, verdict
 from benchmarks.reference_job import HOUR, Stream
 from privconv_plugin.timeline import to_nanoseconds
 from tests.support.influx_server import InfluxServer
-from tests.support.streams import START, stream_settings
+from tests.support.streams import START
 
 EVENTS, PEOPLE, MAX_EVENTS = 10_000_000, 1_000_000, 5
 CAMPAIGNS = [str(number) for number in range(100)]
@@ -49,14 +48,12 @@ def _write(server: InfluxServer, database: str, rows: pl.DataFrame) -> None:
 
 
 def _measure(bench: Bench, source: dict, campaigns: list[str] | str, allowed: int) -> list[str]:
-    stream = Stream(bench.new_folder())
-    settings = stream_settings(
-        stream.folder,
+    stream = Stream.create(
+        bench.new_folder(),
         protect={"person": "user", "max_events": MAX_EVENTS},
         source=source | {"aggregate": "count", "group_by": {"campaign": campaigns}},
         filters=[{"name": "counts", "type": "counts"}],
     )
-    stream.config.write_text(yaml.safe_dump(settings), encoding="utf-8")
     usage = stream.run(START + HOUR)
     points = pl.read_csv(stream.folder / "private.csv")
     error = (points["counts_stderr"] ** 2).sum() ** 0.5

@@ -12,6 +12,7 @@ import polars as pl
 import yaml
 
 from benchmarks.bench import Bench, Usage, timed
+from privconv_plugin.ledger.location import sqlite_url
 from privconv_plugin.timeline import to_nanoseconds
 from tests.support.influx_server import InfluxServer
 from tests.support.streams import START, stream_settings
@@ -47,20 +48,29 @@ class Stream:
 
     folder: Path
 
+    @classmethod
+    def create(cls, folder: Path, **settings: object) -> "Stream":
+        stream = cls(folder)
+        stream.config.write_text(yaml.safe_dump(stream_settings(folder, **settings)), "utf-8")
+        return stream
+
     @property
     def config(self) -> Path:
         return self.folder / "clicks.yaml"
 
     @property
     def ledger_url(self) -> str:
-        return f"sqlite:///{self.folder / 'ledger.sqlite'}"
+        return sqlite_url(self.folder / "ledger.sqlite")
 
     def ledger_bytes(self) -> int:
         return sum(path.stat().st_size for path in self.folder.glob("ledger.sqlite*"))
 
+    def command(self, name: str, *options: object) -> Usage:
+        arguments = [name, self.config, *options, "--ledger", self.ledger_url]
+        return timed(sys.executable, "-m", "privconv_plugin", *arguments)
+
     def run(self, until: datetime) -> Usage:
-        options = ["--until", until.isoformat(), "--ledger", self.ledger_url]
-        return timed(sys.executable, "-m", "privconv_plugin", "run", self.config, *options)
+        return self.command("run", "--until", until.isoformat())
 
 
 class Events:
@@ -83,10 +93,10 @@ class Events:
 
     def stream(self, sink: str | Path, start: datetime = START) -> Stream:
         """The reference job, into a database or a file."""
-        stream, url = Stream(self.bench.new_folder()), self.server.url
+        url = self.server.url
         source = {"url": url, "bucket": self.database, "measurement": "clicks", "field": "count"}
-        settings = stream_settings(
-            stream.folder,
+        return Stream.create(
+            self.bench.new_folder(),
             start=start.isoformat(),
             source=source | {"group_by": {"campaign": self.campaigns}},
             sink={"path": str(sink)}
@@ -94,8 +104,6 @@ class Events:
             else {"url": url, "bucket": sink, "measurement": "clicks_private"},
             filters=FILTERS,
         )
-        stream.config.write_text(yaml.safe_dump(settings), encoding="utf-8")
-        return stream
 
     @contextmanager
     def empty_sink(self, points: int) -> Iterator[str]:

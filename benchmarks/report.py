@@ -1,32 +1,29 @@
 """The offline report of a wide stream and of a long one."""
 
 import shutil
-import sys
 import time
 from datetime import timedelta
 from pathlib import Path
 
-import yaml
 from playwright.sync_api import sync_playwright
 
-from benchmarks.bench import Bench, print_table, timed
+from benchmarks.bench import Bench, print_table
 from benchmarks.reference_job import DAY, FILTERS, GROUPS, Stream
 from privconv_plugin.demo.clicks import made_up_clicks
 from tests.support.browser_fixtures import QUIET_CHROMIUM
-from tests.support.streams import START, stream_settings
+from tests.support.streams import START
 
 
 def _released(bench: Bench, groups: int, span: timedelta) -> Stream:
-    stream, campaigns = Stream(bench.new_folder()), [f"c{number}" for number in range(groups)]
-    events = stream.folder / "events.parquet"
+    folder, campaigns = bench.new_folder(), [f"c{number}" for number in range(groups)]
+    events = folder / "events.parquet"
     made_up_clicks(START - span, START, campaigns).write_parquet(events)
-    settings = stream_settings(
-        stream.folder,
+    stream = Stream.create(
+        folder,
         start=(START - span).isoformat(),
         source={"path": str(events), "field": "count", "group_by": {"campaign": campaigns}},
         filters=FILTERS,
     )
-    stream.config.write_text(yaml.safe_dump(settings), encoding="utf-8")
     stream.run(START)
     return stream
 
@@ -47,8 +44,7 @@ def run(bench: Bench) -> None:
     for groups, days in ((bench.scaled(GROUPS), 1), (1, bench.scaled(365))):
         stream = _released(bench, groups, days * DAY)
         page = stream.folder / "report.html"
-        options = ["--output", page, "--ledger", stream.ledger_url]
-        usage = timed(sys.executable, "-m", "privconv_plugin", "report", stream.config, *options)
+        usage = stream.command("report", "--output", page)
         size = f"{page.stat().st_size / 1e6:.1f}"
         rows.append(
             [f"{groups:,}", str(days), f"{usage.seconds:.1f}", size, _seconds_to_draw(page)]

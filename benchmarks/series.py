@@ -10,6 +10,7 @@ import polars as pl
 from benchmarks.bench import Bench, BenchError
 from privconv_plugin.arrays import Floats
 from privconv_plugin.demo.clicks import made_up_clicks
+from privconv_plugin.ledger.location import sqlite_url
 from privconv_plugin.pipeline.run import run_stream
 from privconv_plugin.timeline import to_nanoseconds
 from tests.support.streams import START, stream_config
@@ -69,7 +70,7 @@ def publish(bench: Bench, counts: Floats, filters: Mapping[str, dict]) -> dict[s
         sink={"path": str(sink)},
         filters=[settings | {"name": name} for name, settings in filters.items()],
     )
-    run_stream(config, ledger_url=f"sqlite:///{folder / 'ledger.sqlite'}")
+    run_stream(config, ledger_url=sqlite_url(folder / "ledger.sqlite"))
     published = pl.read_parquet(sink).cast({"time": grid.schema["time"]})
     fields = grid.join(published, ["time", "copy"], "left", maintain_order="left").drop(
         grid.columns
