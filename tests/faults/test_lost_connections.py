@@ -7,7 +7,8 @@ import pytest
 from tests.support import influx_proxy as http
 from tests.support.fault_checks import PASSING_FAULT, check, finish_and_check
 from tests.support.fault_processes import Trap
-from tests.support.fault_schedules import drop_ledger_connections, run_with_cut_commit, strand_write
+from tests.support.fault_schedules import run_with_cut_commit, strand_write
+from tests.support.ledger_entries import drop_connections
 
 
 @pytest.mark.parametrize("lands", [True, False])
@@ -24,7 +25,7 @@ def test_a_commit_of_unknown_outcome_is_not_published(faulty_stream, lands):
 def test_a_worker_that_lost_its_lock_throws_its_noise_away(faulty_stream):
     stream = faulty_stream("postgres")
     stalled = stream.start(2, Trap("pause", "drawn")).until_paused()
-    drop_ledger_connections(stream)
+    drop_connections(stream.ledger)
     assert stream.run(3).committed == [0, 1, 2]
     stalled.proceed().finished()
     assert (stalled.ending, stalled.committed, stalled.notes["points"]) == (PASSING_FAULT, [], [])

@@ -13,7 +13,15 @@ from privconv_plugin.ledger.records import Epoch, Member, StreamState
 from privconv_plugin.privacy.accounting import Cost
 from privconv_plugin.privacy.budget import Budget
 from tests.support.fault_processes import KILLED, Trap
-from tests.support.ledger_entries import HOUR, MEANING, NOISE, contents, entry, execute
+from tests.support.ledger_entries import (
+    HOUR,
+    MEANING,
+    NOISE,
+    contents,
+    drop_connections,
+    entry,
+    execute,
+)
 
 
 def commit(url, new):
@@ -125,11 +133,7 @@ def test_a_full_sqlite_database_is_a_passing_fault(sqlite_url):
 def test_a_lost_connection_is_not_replaced_by_one_without_the_lock(postgres_url):
     with open_ledger(postgres_url) as ledger:
         ledger.lock("clicks")
-        execute(
-            postgres_url,
-            "SELECT pg_terminate_backend(pid, 60000) FROM pg_stat_activity "
-            "WHERE datname = current_database() AND pid <> pg_backend_pid()",
-        )
+        drop_connections(postgres_url)
         for _ in range(2):
             with pytest.raises(TransientError):
                 Journal(ledger, "clicks").commit(entry(range(1)), MEANING)

@@ -6,6 +6,7 @@ from tests.support import influx_proxy as http
 from tests.support.fault_postgres_proxy import CommitCutter
 from tests.support.fault_processes import Trap
 from tests.support.fault_stream import STEPS_PER_WINDOW, WINDOWS, Influx, step_time
+from tests.support.ledger_entries import drop_connections
 
 RACERS = 8
 _MOST_OF_MOMENT = {
@@ -79,24 +80,12 @@ def lose_commit_reply(stream, windows, draws):
     return run_with_cut_commit(stream, windows, lands=True, nth=draws.randint(1, 2))[1]
 
 
-def drop_ledger_connections(stream):
-    """The server ends every session on the ledger's database, and with them their locks."""
-    import psycopg
-
-    url = stream.ledger.set(drivername="postgresql").render_as_string(hide_password=False)
-    with psycopg.connect(url, autocommit=True) as connection:
-        connection.execute(
-            "SELECT pg_terminate_backend(pid, 60000) FROM pg_stat_activity "
-            "WHERE datname = current_database() AND pid <> pg_backend_pid()"
-        )
-
-
 def lose_lock(stream, windows, draws):
     """A worker stalls and loses its lock, another overtakes it, and then the first wakes."""
     moment = draws.choice(["drawn", "before_commit", "after_commit", "before_write"])
     stalled = stream.start(windows, Trap("pause", moment))
     if paused := stalled.pauses():
-        drop_ledger_connections(stream)
+        drop_connections(stream.ledger)
         stream.run(min(windows + 1, WINDOWS))
         stalled.proceed()
     stalled.finished()

@@ -45,6 +45,15 @@ def execute(url, statement):
         return result.all() if result.returns_rows else None
 
 
+def drop_connections(url):
+    """PostgreSQL ends every other session on the database, and with them their locks."""
+    execute(
+        url,
+        "SELECT pg_terminate_backend(pid, 60000) FROM pg_stat_activity "
+        "WHERE datname = current_database() AND pid <> pg_backend_pid()",
+    )
+
+
 def contents(url):
     with directly(url) as connection:
         return {
