@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks import accuracy, history, people, report, speed
 from benchmarks.bench import FOLDER, Bench, BenchError, timed
-from tests.support.influx_server import InfluxUnavailableError
+from tests.support.influx.server import InfluxUnavailableError
 
 
 def _dags(bench: Bench) -> None:

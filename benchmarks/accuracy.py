@@ -13,7 +13,7 @@ from benchmarks.series import load_series, publish
 from privconv_plugin.arrays import Floats
 from privconv_plugin.privacy.accounting import affordable_mu
 from privconv_plugin.privacy.budget import Budget
-from tests.support import textbook_filters as textbook
+from tests.support.oracles import textbook_filters as textbook
 
 BUDGET = Budget(1, 1e-6)
 PEERS = ("OpenDP", "python-dp")

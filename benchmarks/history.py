@@ -12,8 +12,8 @@ from privconv_plugin.pipeline.terms import design_for
 from privconv_plugin.stores.base import ReleaseRecord
 from privconv_plugin.stores.opening import open_source
 from privconv_plugin.timeline import to_nanoseconds
-from tests.support.influx_server import InfluxServer
-from tests.support.streams import START
+from tests.support.influx.server import InfluxServer
+from tests.support.streams.configs import START
 
 _TIMED_WINDOWS = 9
 _WEEKS_BEFORE = 52

@@ -10,8 +10,8 @@ import polars as pl
 from benchmarks.bench import Bench, print_table, verdict
 from benchmarks.reference_job import HOUR, Stream
 from privconv_plugin.timeline import to_nanoseconds
-from tests.support.influx_server import InfluxServer
-from tests.support.streams import START
+from tests.support.influx.server import InfluxServer
+from tests.support.streams.configs import START
 
 EVENTS, PEOPLE, MAX_EVENTS = 10_000_000, 1_000_000, 5
 CAMPAIGNS = [str(number) for number in range(100)]

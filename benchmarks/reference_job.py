@@ -14,8 +14,8 @@ import yaml
 from benchmarks.bench import Bench, Usage, timed
 from privconv_plugin.ledger.location import sqlite_url
 from privconv_plugin.timeline import to_nanoseconds
-from tests.support.influx_server import InfluxServer
-from tests.support.streams import START, stream_settings
+from tests.support.influx.server import InfluxServer
+from tests.support.streams.configs import START, stream_settings
 
 GROUPS = 1_000
 DAY = timedelta(days=1)

@@ -10,8 +10,8 @@ from playwright.sync_api import sync_playwright
 from benchmarks.bench import Bench, print_table
 from benchmarks.reference_job import DAY, FILTERS, GROUPS, Stream
 from privconv_plugin.demo.clicks import made_up_clicks
-from tests.support.browser_fixtures import QUIET_CHROMIUM
-from tests.support.streams import START
+from tests.support.dashboards.browser_fixtures import QUIET_CHROMIUM
+from tests.support.streams.configs import START
 
 
 def _released(bench: Bench, groups: int, span: timedelta) -> Stream:

@@ -13,7 +13,7 @@ from privconv_plugin.demo.clicks import made_up_clicks
 from privconv_plugin.ledger.location import sqlite_url
 from privconv_plugin.pipeline.run import run_stream
 from privconv_plugin.timeline import to_nanoseconds
-from tests.support.streams import START, stream_config
+from tests.support.streams.configs import START, stream_config
 
 WINDOW_STEPS = 60
 _LEAST_STEPS = 2_880

@@ -13,8 +13,8 @@ from privconv_plugin.mechanisms.release import Release, Rows
 from privconv_plugin.pipeline.terms import design_for
 from privconv_plugin.privacy.randomness import Seed
 from privconv_plugin.timeline import to_nanoseconds
-from tests.support.influx_server import InfluxServer
-from tests.support.streams import START, stream_config
+from tests.support.influx.server import InfluxServer
+from tests.support.streams.configs import START, stream_config
 
 REPEATS = 3
 

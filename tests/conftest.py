@@ -4,8 +4,8 @@ import pytest
 from hypothesis import settings
 
 pytest_plugins = [
-    f"tests.support.{path.stem}"
-    for path in sorted((Path(__file__).parent / "support").glob("*_fixtures.py"))
+    f"tests.support.{path.parent.name}.{path.stem}"
+    for path in sorted((Path(__file__).parent / "support").glob("*/*fixtures.py"))
 ]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)

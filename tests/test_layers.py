@@ -14,6 +14,7 @@ LAYERS = [
     ["cli"],
     ["airflow", "demo", "audit"],
     ["dashboards"],
+    ["operations"],
     ["pipeline"],
     ["stores", "ledger"],
     ["config"],

@@ -92,8 +92,8 @@ class PrivconvOperator(BaseOperator):
     def _run(self, until: datetime | None) -> dict[str, Any]:
         # These are slow to import, and DAG files are parsed far more often than tasks run.
         from privconv_plugin.airflow.connections import lookup_connection
-        from privconv_plugin.pipeline.plan import plan_stream
-        from privconv_plugin.pipeline.plan_text import describe_plan
+        from privconv_plugin.operations.plan import plan_stream
+        from privconv_plugin.operations.plan_text import describe_plan
         from privconv_plugin.pipeline.run import run_stream
 
         self._mask_secrets()

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 from privconv_plugin.audit.evidence import FALSE_ALARM, Attack, least_epsilon, least_mu
-from privconv_plugin.pipeline.plan_text import paragraph, table
+from privconv_plugin.operations.plan_text import paragraph, table
 from privconv_plugin.privacy.accounting import Cost
 from privconv_plugin.privacy.budget import Budget
 

@@ -6,7 +6,7 @@ import tempfile
 
 import pytest
 
-from tests.support.airflow_home import AirflowHome, airflow_settings
+from tests.support.airflow.home import AirflowHome, airflow_settings
 
 
 def _import_airflow():

@@ -5,14 +5,14 @@ import sqlite3
 from contextlib import closing
 from datetime import timedelta
 
-from tests.support.airflow_streams import (
+from tests.support.airflow.streams import (
     assert_published,
     plant_events,
     raw_counts_in,
     write_stream,
 )
-from tests.support.influx_server import InfluxServer
-from tests.support.streams import START
+from tests.support.influx.server import InfluxServer
+from tests.support.streams.configs import START
 
 MINUTE = timedelta(minutes=1)
 PASSWORD = "planted-pa55word"

@@ -6,8 +6,8 @@ from datetime import timedelta
 
 import pytest
 
-from tests.support.airflow_cluster import WORKERS, AirflowCluster
-from tests.support.airflow_scenario import (
+from tests.support.airflow.cluster import WORKERS, AirflowCluster
+from tests.support.airflow.scenario import (
     HOUR,
     HOURLY_STEP,
     HOURS_DUE,
@@ -20,8 +20,8 @@ from tests.support.airflow_scenario import (
     WINDOW,
     Scenario,
 )
-from tests.support.airflow_streams import assert_published, raw_counts_in
-from tests.support.influx_proxy import InfluxProxy
+from tests.support.airflow.streams import assert_published, raw_counts_in
+from tests.support.influx.proxy import InfluxProxy
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from airflow.sdk.exceptions import AirflowException, AirflowFailException, Airfl
 from privconv_plugin.airflow import PrivconvOperator
 from privconv_plugin.airflow.executors import require_shared_ledger
 from privconv_plugin.errors import InputError, RefusalError, TransientError
-from tests.support.airflow_streams import (
+from tests.support.airflow.streams import (
     PLANTED,
     assert_published,
     plant_events,
@@ -18,7 +18,7 @@ from tests.support.airflow_streams import (
     write_stream,
 )
 from tests.support.availability import free_port
-from tests.support.streams import stream_config
+from tests.support.streams.configs import stream_config
 
 MINUTE = timedelta(minutes=1)
 HOUR = timedelta(hours=1)

@@ -12,8 +12,8 @@ from privconv_plugin.airflow.assets import location_uri
 from privconv_plugin.config.locations import SinkConfig
 from privconv_plugin.errors import InputError
 from privconv_plugin.pipeline.guarantee import describe_guarantee
-from tests.support.airflow_home import DAGS, AirflowHome
-from tests.support.streams import stream_config, stream_settings
+from tests.support.airflow.home import DAGS, AirflowHome
+from tests.support.streams.configs import stream_config, stream_settings
 
 
 @pytest.fixture

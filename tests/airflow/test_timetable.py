@@ -8,7 +8,7 @@ from airflow.serialization.encoders import encode_timetable
 from airflow.timetables.base import DataInterval, TimeRestriction
 
 from privconv_plugin.airflow import WindowTimetable
-from tests.support.streams import START, stream_config
+from tests.support.streams.configs import START, stream_config
 
 HOUR = timedelta(hours=1)
 EVERY_RUN = TimeRestriction(None, None, catchup=True)

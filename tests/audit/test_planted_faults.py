@@ -23,7 +23,7 @@ from privconv_plugin.pipeline.release import bounding, commit, discovery, noisin
 from privconv_plugin.privacy.contribution import Contribution
 from privconv_plugin.privacy.randomness import Seed
 from privconv_plugin.privacy.selection import Selection
-from tests.support.audits import AMOUNTS, DISCOVER, PERSON, VOLATILITY, audit_of, failures
+from tests.support.streams.audits import AMOUNTS, DISCOVER, PERSON, VOLATILITY, audit_of, failures
 
 WHOLE_LOSS = {"at the start", "at a window's edge", "after an epoch change"}
 

@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 from privconv_plugin.audit import evidence, selection
 from privconv_plugin.cli.app import app
 from privconv_plugin.mechanisms.stream_noise import StreamNoise
-from tests.support.audits import AMOUNTS, DISCOVER, PERSON, VOLATILITY, audit_of, failures
-from tests.support.streams import stream_settings
+from tests.support.streams.audits import AMOUNTS, DISCOVER, PERSON, VOLATILITY, audit_of, failures
+from tests.support.streams.configs import stream_settings
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
 ALWAYS = {

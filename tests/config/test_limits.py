@@ -6,8 +6,8 @@ from pydantic import ValidationError
 
 from privconv_plugin.config.limits import MAX_CONFIG_BYTES
 from privconv_plugin.filters.kernel import Kernel
-from tests.support.config_files import STREAM, edited, faults_in, load_text
-from tests.support.streams import stream_config
+from tests.support.streams.config_files import STREAM, edited, faults_in, load_text
+from tests.support.streams.configs import stream_config
 
 FOLDER = Path("/streams")
 

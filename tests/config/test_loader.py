@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from privconv_plugin.config import yaml_reader
 from privconv_plugin.config.loader import find_configs, load_config, parse_time
 from privconv_plugin.errors import InputError
-from tests.support.config_files import STREAM, edited, faults_in, load_text
+from tests.support.streams.config_files import STREAM, edited, faults_in, load_text
 
 GROUPS = "[spring, Zürich]"
 FIELD = "  field: count\n"

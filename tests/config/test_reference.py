@@ -15,7 +15,7 @@ from privconv_plugin.config import limits
 from privconv_plugin.config.loader import find_configs, load_config
 from privconv_plugin.config.schema import config_schema
 from privconv_plugin.filters.base import LONGEST_MEMORY
-from tests.support.config_files import STREAM, edited, load_text
+from tests.support.streams.config_files import STREAM, edited, load_text
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = find_configs(ROOT / "configs")

@@ -7,7 +7,7 @@ from pydantic import ValidationError
 from privconv_plugin.config import text
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.stores.base import RELEASES_SUFFIX
-from tests.support.streams import stream_config
+from tests.support.streams.configs import stream_config
 
 FOLDER = Path("/streams")
 SERVER = {"url": "http://localhost:8086", "bucket": "events", "measurement": "clicks"}

@@ -14,7 +14,7 @@ from grafana_foundation_sdk.models.dashboard import Dashboard
 
 from privconv_plugin.dashboards.grafana.dashboard import dashboard_json
 from privconv_plugin.errors import InputError
-from tests.support.streams import stream_config, stream_settings
+from tests.support.streams.configs import stream_config, stream_settings
 
 SINK = {"url": "http://127.0.0.1:1", "bucket": "dashboards", "measurement": "private"}
 SOURCE = {

@@ -12,8 +12,8 @@ from influxdb_client.client.write_api import SYNCHRONOUS
 
 from privconv_plugin.dashboards.grafana.dashboard import dashboard_json
 from privconv_plugin.timeline import to_nanoseconds
-from tests.support.grafana import Viewer, milliseconds
-from tests.support.streams import START, stream_config
+from tests.support.dashboards.grafana import Viewer, milliseconds
+from tests.support.streams.configs import START, stream_config
 
 MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
 FILTERS = [

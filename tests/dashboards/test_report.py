@@ -16,8 +16,8 @@ from privconv_plugin.dashboards.report.page import render_page
 from privconv_plugin.errors import InputError, RefusalError
 from privconv_plugin.pipeline import batches
 from privconv_plugin.timeline import to_nanoseconds
-from tests.support.reports import FILTERS, HOUR, in_the_sink, released_stream
-from tests.support.streams import START, stream_config, stream_settings
+from tests.support.dashboards.reports import FILTERS, HOUR, in_the_sink, released_stream
+from tests.support.streams.configs import START, stream_config, stream_settings
 
 
 def assert_matches_the_sink(config, overview, first=0):

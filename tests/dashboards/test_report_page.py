@@ -6,8 +6,14 @@ import pytest
 from privconv_plugin.dashboards.report.overview import read_overview
 from privconv_plugin.dashboards.report.page import render_page
 from privconv_plugin.timeline import to_nanoseconds
-from tests.support.reports import FILTERS, HOUR, drawn_series, in_the_sink, released_stream
-from tests.support.streams import START
+from tests.support.dashboards.reports import (
+    FILTERS,
+    HOUR,
+    drawn_series,
+    in_the_sink,
+    released_stream,
+)
+from tests.support.streams.configs import START
 
 MARKUP = [
     "</script><script>document.title = 'ran'</script>",

@@ -3,7 +3,7 @@ from datetime import timedelta
 import polars as pl
 
 from privconv_plugin.demo.clicks import CAMPAIGNS, made_up_clicks
-from tests.support.streams import START
+from tests.support.streams.configs import START
 
 HOUR = timedelta(hours=1)
 

@@ -13,7 +13,7 @@ from statsmodels.tsa.filters.hp_filter import hpfilter
 from privconv_plugin.config.loader import load_config
 from privconv_plugin.demo.run import run_demo
 from privconv_plugin.errors import InputError
-from tests.support.reports import drawn_series, in_the_sink
+from tests.support.dashboards.reports import drawn_series, in_the_sink
 
 
 def privconv(home, *arguments):

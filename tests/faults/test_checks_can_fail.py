@@ -2,10 +2,10 @@
 
 import pytest
 
-from tests.support.fault_checks import check_secrets, finish_and_check
-from tests.support.fault_processes import Trap
-from tests.support.fault_schedules import strand_write
-from tests.support.fault_stream import EVENTS, PASSWORD, TOKEN, UNDECLARED
+from tests.support.faults.checks import check_secrets, finish_and_check
+from tests.support.faults.processes import Trap
+from tests.support.faults.schedules import strand_write
+from tests.support.faults.stream import EVENTS, PASSWORD, TOKEN, UNDECLARED
 
 
 def test_publishing_before_the_commit_is_caught(faulty_stream):

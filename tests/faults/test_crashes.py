@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.fault_checks import PASSING_FAULT, finish_and_check
-from tests.support.fault_processes import KILLED, Trap
+from tests.support.faults.checks import PASSING_FAULT, finish_and_check
+from tests.support.faults.processes import KILLED, Trap
 
 on_each_ledger = pytest.mark.parametrize("ledger", ["sqlite", "postgres"])
 

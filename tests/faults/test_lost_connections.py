@@ -4,11 +4,11 @@ import threading
 
 import pytest
 
-from tests.support import influx_proxy as http
-from tests.support.fault_checks import PASSING_FAULT, check, finish_and_check
-from tests.support.fault_processes import Trap
-from tests.support.fault_schedules import run_with_cut_commit, strand_write
-from tests.support.ledger_entries import drop_connections
+from tests.support.faults.checks import PASSING_FAULT, check, finish_and_check
+from tests.support.faults.processes import Trap
+from tests.support.faults.schedules import run_with_cut_commit, strand_write
+from tests.support.influx import proxy as http
+from tests.support.ledger.entries import drop_connections
 
 
 @pytest.mark.parametrize("lands", [True, False])

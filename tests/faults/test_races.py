@@ -2,9 +2,9 @@
 
 import pytest
 
-from tests.support.fault_checks import check, check_endings, check_secrets
-from tests.support.fault_processes import Trap
-from tests.support.fault_schedules import RACERS
+from tests.support.faults.checks import check, check_endings, check_secrets
+from tests.support.faults.processes import Trap
+from tests.support.faults.schedules import RACERS
 
 pytestmark = pytest.mark.parametrize("ledger", ["sqlite", "postgres"])
 REFUSED = 3

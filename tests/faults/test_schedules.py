@@ -5,8 +5,8 @@ import random
 
 import pytest
 
-from tests.support.fault_checks import finish_and_check
-from tests.support.fault_schedules import play
+from tests.support.faults.checks import finish_and_check
+from tests.support.faults.schedules import play
 
 SCHEDULES = int(os.environ.get("PRIVCONV_FAULT_SCHEDULES", "8"))
 SET_UPS = [(ledger, store) for store in ("influx", "files") for ledger in ("sqlite", "postgres")]

@@ -8,7 +8,7 @@ import pytest
 
 from privconv_plugin.config.file_format import FileFormat
 from privconv_plugin.errors import InputError
-from tests.support.event_file_fixtures import HOUR, SECOND, START, everything
+from tests.support.streams.event_file_fixtures import HOUR, SECOND, START, everything
 
 
 def times(file_source, cells, stream=None, **settings):

@@ -19,7 +19,7 @@ from privconv_plugin.stores.base import ReleaseRecord
 from privconv_plugin.stores.files import merging, sorted_file
 from privconv_plugin.stores.files.csv_text import defuse, restore
 from privconv_plugin.stores.files.sink import FileSink
-from tests.support.streams import stream_config
+from tests.support.streams.configs import stream_config
 
 MINUTE = 60 * 10**9
 AWKWARD = ["", "007", "=1+1", "'=1+1", "'", "-5", "a,b", 'q"q', "two\nlines", "a;@b", "\t=x", "Zü"]

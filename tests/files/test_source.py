@@ -13,7 +13,7 @@ import pytest
 from privconv_plugin.errors import InputError, TransientError
 from privconv_plugin.stores.files import csv_rows, source, table
 from privconv_plugin.stores.files.events import EventFile
-from tests.support.event_file_fixtures import HOUR, START, everything
+from tests.support.streams.event_file_fixtures import HOUR, START, everything
 
 CLEAN = (
     "time,campaign,count\n"

@@ -5,8 +5,14 @@ import pytest
 
 from privconv_plugin.filters.base import FilterSpec, Series
 from privconv_plugin.filters.hodrick_prescott import solve_trend
-from tests.support import textbook_filters as textbook
-from tests.support.array_streams import SMALL_FILTERS, minutes, publish, spec_of, window_filter
+from tests.support.oracles import textbook_filters as textbook
+from tests.support.oracles.array_streams import (
+    SMALL_FILTERS,
+    minutes,
+    publish,
+    spec_of,
+    window_filter,
+)
 
 DEFINITIONS = {
     "exponential": lambda x: textbook.exponential_sum(x, 3),

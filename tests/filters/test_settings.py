@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.array_streams import SMALL_FILTERS, minutes, spec_of, window_filter
+from tests.support.oracles.array_streams import SMALL_FILTERS, minutes, spec_of, window_filter
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,8 @@ import pytest
 
 from privconv_plugin.arrays import power_response
 from privconv_plugin.filters.base import Series
-from tests.support import textbook_filters as textbook
-from tests.support.array_streams import (
+from tests.support.oracles import textbook_filters as textbook
+from tests.support.oracles.array_streams import (
     MU,
     fixed_seeds,
     minutes,

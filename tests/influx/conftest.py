@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 
 from privconv_plugin.stores.influx import failures
-from tests.support import influx_recording
-from tests.support.influx_rig import Rig
-from tests.support.influx_server import InfluxServer
-from tests.support.influx_targets import (
+from tests.support.influx import recording as influx_recording
+from tests.support.influx.rig import Rig
+from tests.support.influx.server import InfluxServer
+from tests.support.influx.targets import (
     LIVE,
     RECORDING,
     REPLAYABLE,

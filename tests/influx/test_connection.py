@@ -18,10 +18,10 @@ from privconv_plugin.errors import InputError, RefusalError, TransientError
 from privconv_plugin.stores.base import Endpoint
 from privconv_plugin.stores.influx import failures
 from privconv_plugin.stores.opening import open_source
-from tests.support.influx_proxy import InfluxProxy, Reply, is_read, is_write, status
-from tests.support.influx_rig import MINUTE, T0, run, totals
-from tests.support.influx_server import InfluxServer
-from tests.support.streams import stream_config
+from tests.support.influx.proxy import InfluxProxy, Reply, is_read, is_write, status
+from tests.support.influx.rig import MINUTE, T0, run, totals
+from tests.support.influx.server import InfluxServer
+from tests.support.streams.configs import stream_config
 
 SPRING = f"clicks,campaign=spring count=3i {T0}"
 EDGES = np.array([T0, T0 + MINUTE])

@@ -9,8 +9,8 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from privconv_plugin.config.text import is_storable
-from tests.support.influx_rig import MINUTE, T0, events, totals
-from tests.support.streams import stream_config
+from tests.support.influx.rig import MINUTE, T0, events, totals
+from tests.support.streams.configs import stream_config
 
 PIECES = st.sampled_from(
     [*"\\ ,='\"$#;/{}()*n", "${", "\\\\", "--", "é", "東", "😀", "\xa0", "\u2028"]

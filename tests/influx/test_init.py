@@ -9,7 +9,7 @@ from privconv_plugin.config.loader import load_config
 from privconv_plugin.errors import InputError, RefusalError
 from privconv_plugin.pipeline.run import run_stream
 from privconv_plugin.timeline import to_nanoseconds
-from tests.support.influx_rig import T0, escaped
+from tests.support.influx.rig import T0, escaped
 
 
 @pytest.fixture

@@ -11,11 +11,11 @@ from typer.testing import CliRunner
 
 from privconv_plugin.cli.app import app
 from privconv_plugin.errors import InputError, RefusalError, TransientError
-from privconv_plugin.pipeline.recovery import republish
+from privconv_plugin.operations.recovery import republish
 from privconv_plugin.timeline import format_time, to_nanoseconds
-from tests.support.influx_proxy import cut_reply, error_at_end, is_read, is_write, status
-from tests.support.influx_rig import DAY, HOUR, MINUTE, SECOND, T0, escaped, progress, run
-from tests.support.streams import START
+from tests.support.influx.proxy import cut_reply, error_at_end, is_read, is_write, status
+from tests.support.influx.rig import DAY, HOUR, MINUTE, SECOND, T0, escaped, progress, run
+from tests.support.streams.configs import START
 
 SPRING = f"clicks,campaign=spring count=3i {T0}"
 

@@ -5,7 +5,7 @@ import pytest
 
 from privconv_plugin.errors import RefusalError
 from privconv_plugin.stores.base import ReleaseRecord
-from tests.support.influx_rig import DAY, HOUR, MINUTE, T0
+from tests.support.influx.rig import DAY, HOUR, MINUTE, T0
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ import pytest
 
 from privconv_plugin.errors import InputError, RefusalError, TransientError
 from privconv_plugin.stores.opening import open_source
-from tests.support.influx_proxy import cut_reply, error_at_end, is_read, status
-from tests.support.influx_rig import DAY, HOUR, MINUTE, SECOND, T0, escaped, events, totals
+from tests.support.influx.proxy import cut_reply, error_at_end, is_read, status
+from tests.support.influx.rig import DAY, HOUR, MINUTE, SECOND, T0, escaped, events, totals
 
 MINUTES = T0 + MINUTE * np.arange(61)
 AWKWARD = ["a b", "a,b=c", "O'Hare", '"x"', "Zürich", "${x}", r"a\b", r"a\\b", "#datatype,"]

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from privconv_plugin.errors import InputError, RefusalError
-from tests.support.influx_proxy import is_read
-from tests.support.influx_rig import MINUTE, T0, totals
-from tests.support.influx_targets import REPLAYABLE
+from tests.support.influx.proxy import is_read
+from tests.support.influx.rig import MINUTE, T0, totals
+from tests.support.influx.targets import REPLAYABLE
 
 VERSION_2 = [name for name in REPLAYABLE if name.startswith("v2")]
 pytestmark = pytest.mark.parametrize("replayable_rig", VERSION_2, indirect=True)

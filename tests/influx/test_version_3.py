@@ -12,8 +12,8 @@ import pytest
 
 from privconv_plugin.errors import RefusalError
 from privconv_plugin.stores.influx.line_protocol import escape
-from tests.support.influx_proxy import Reply, is_read, is_write
-from tests.support.influx_rig import HOUR, MINUTE, T0, run
+from tests.support.influx.proxy import Reply, is_read, is_write
+from tests.support.influx.rig import HOUR, MINUTE, T0, run
 
 pytestmark = pytest.mark.parametrize("rig", ["v1"], indirect=True)
 

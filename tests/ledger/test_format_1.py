@@ -13,11 +13,11 @@ from polars.testing import assert_frame_equal
 from privconv_plugin.config.loader import load_config
 from privconv_plugin.ledger.database import open_ledger
 from privconv_plugin.ledger.history import History
-from privconv_plugin.pipeline.recovery import republish
+from privconv_plugin.operations.recovery import republish
+from privconv_plugin.operations.status import stream_status
 from privconv_plugin.pipeline.run import run_stream
-from privconv_plugin.pipeline.status import stream_status
 from privconv_plugin.timeline import to_nanoseconds
-from tests.support.streams import START
+from tests.support.streams.configs import START
 
 STREAMS = ["clicks", "reports", "payments"]
 CLICKS_A_MINUTE = 20

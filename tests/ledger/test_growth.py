@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 
 from privconv_plugin.pipeline.run import run_stream
-from tests.support.ledger_entries import execute
-from tests.support.streams import START, stream_config, stream_settings
+from tests.support.ledger.entries import execute
+from tests.support.streams.configs import START, stream_config, stream_settings
 
 GROUPS = [f"campaign {number}" for number in range(1000)]
 HOURS = 4

@@ -12,8 +12,8 @@ from privconv_plugin.ledger.journal import Journal
 from privconv_plugin.ledger.records import Epoch, Member, StreamState
 from privconv_plugin.privacy.accounting import Cost
 from privconv_plugin.privacy.budget import Budget
-from tests.support.fault_processes import KILLED, Trap
-from tests.support.ledger_entries import (
+from tests.support.faults.processes import KILLED, Trap
+from tests.support.ledger.entries import (
     HOUR,
     MEANING,
     NOISE,

@@ -7,7 +7,7 @@ from sqlalchemy import make_url
 from privconv_plugin.errors import InputError, RefusalError, TransientError
 from privconv_plugin.ledger.database import open_ledger
 from privconv_plugin.ledger.location import describe_url, resolve_url
-from tests.support.ledger_entries import execute
+from tests.support.ledger.entries import execute
 
 SECRET = "hunter2"
 

@@ -12,7 +12,7 @@ from privconv_plugin.errors import RefusalError
 from privconv_plugin.ledger import migrations, schema
 from privconv_plugin.ledger.database import ledger_exists, open_ledger
 from privconv_plugin.ledger.journal import Journal
-from tests.support.ledger_entries import MEANING, contents, directly, entry, execute
+from tests.support.ledger.entries import MEANING, contents, directly, entry, execute
 
 
 def create(url):

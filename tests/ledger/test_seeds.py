@@ -12,11 +12,11 @@ from privconv_plugin.errors import RefusalError
 from privconv_plugin.ledger.backends import Sqlite
 from privconv_plugin.ledger.database import open_ledger
 from privconv_plugin.ledger.journal import Journal
-from privconv_plugin.pipeline.recovery import skip
+from privconv_plugin.operations.recovery import skip
 from privconv_plugin.pipeline.run import run_stream
 from privconv_plugin.privacy.randomness import Seed
-from tests.support.ledger_entries import MEANING, entry, execute
-from tests.support.streams import START, stream_config
+from tests.support.ledger.entries import MEANING, entry, execute
+from tests.support.streams.configs import START, stream_config
 
 READABLE = b"thirty-two-bytes-of-planted-seed"
 STEPS = 10

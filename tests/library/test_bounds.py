@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from privconv_plugin import Budget, InputError, compressibility_bound, error_figures
 from privconv_plugin.mechanisms.partition import partition_spectrum
-from tests.support.dense_convolution import convolution_matrix
+from tests.support.oracles.dense_convolution import convolution_matrix
 
 BUDGET = Budget(epsilon=1, delta=1e-6)
 VARIANCE = 4.224679**2

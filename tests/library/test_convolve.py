@@ -9,7 +9,7 @@ from privconv_plugin import Budget, InputError, error_figures, private_convolve
 from privconv_plugin.mechanisms import one_shot
 from privconv_plugin.privacy.accounting import affordable_mu
 from privconv_plugin.privacy.randomness import Seed
-from tests.support.dense_convolution import convolution_matrix
+from tests.support.oracles.dense_convolution import convolution_matrix
 
 BUDGET = Budget(epsilon=1, delta=1e-6)
 MODES = ["causal", "circular", "full"]

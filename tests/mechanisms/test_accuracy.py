@@ -6,8 +6,8 @@ import scipy
 
 from privconv_plugin.mechanisms.covariance import CircularCovariance
 from privconv_plugin.mechanisms.shaping import fft_size
-from tests.support import textbook_filters
-from tests.support.array_streams import (
+from tests.support.oracles import textbook_filters
+from tests.support.oracles.array_streams import (
     MU,
     minutes,
     spec_of,

@@ -7,7 +7,7 @@ import pytest
 
 from privconv_plugin.filters.base import Series
 from privconv_plugin.mechanisms.covariance import CircularCovariance
-from tests.support.array_streams import (
+from tests.support.oracles.array_streams import (
     MU,
     SMALL_FILTERS,
     minutes,

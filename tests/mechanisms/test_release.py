@@ -8,8 +8,8 @@ import scipy
 
 from privconv_plugin.mechanisms import stream_noise
 from privconv_plugin.timeline import Timeline
-from tests.support import textbook_filters
-from tests.support.array_streams import (
+from tests.support.oracles import textbook_filters
+from tests.support.oracles.array_streams import (
     MU,
     SMALL_FILTERS,
     fixed_seeds,

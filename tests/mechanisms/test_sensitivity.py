@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from privconv_plugin.privacy.contribution import Contribution
-from tests.support.array_streams import (
+from tests.support.oracles.array_streams import (
     MU,
     SMALL_FILTERS,
     fixed_seeds,

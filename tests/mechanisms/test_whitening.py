@@ -8,7 +8,7 @@ from privconv_plugin.arrays import power_response
 from privconv_plugin.mechanisms import shaping
 from privconv_plugin.mechanisms.stream_noise import StreamNoise
 from privconv_plugin.mechanisms.whitening import NotMinimumPhaseError, whitening_taps
-from tests.support.array_streams import MU, ONE_EVENT, SMALL_FILTERS, minutes, stream_design
+from tests.support.oracles.array_streams import MU, ONE_EVENT, SMALL_FILTERS, minutes, stream_design
 
 
 def root_pairs(least, most):

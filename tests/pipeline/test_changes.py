@@ -7,11 +7,11 @@ import polars as pl
 import pytest
 
 from privconv_plugin.errors import RefusalError
-from privconv_plugin.pipeline.plan import plan_stream
-from privconv_plugin.pipeline.recovery import republish, skip
+from privconv_plugin.operations.plan import plan_stream
+from privconv_plugin.operations.recovery import republish, skip
 from privconv_plugin.timeline import HOUR, Timeline
 from tests.pipeline.dashboard import AVERAGE, ORACLES, RECENT, SWING, TREND
-from tests.support.workspace_fixtures import clicks, hour
+from tests.support.streams.workspace_fixtures import clicks, hour
 
 NEGLIGIBLE = {"epsilon": 1e9, "delta": 1e-6}
 

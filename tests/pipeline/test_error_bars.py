@@ -5,9 +5,9 @@ import polars as pl
 import pytest
 import scipy
 
-from privconv_plugin.pipeline.plan import plan_stream
+from privconv_plugin.operations.plan import plan_stream
 from tests.pipeline.dashboard import FILTERS, RECENT, SWING, TREND, matrix_of
-from tests.support.workspace_fixtures import hour
+from tests.support.streams.workspace_fixtures import hour
 
 LINEAR = [spec for spec in FILTERS if spec is not SWING]
 SIGMA = 4.2247

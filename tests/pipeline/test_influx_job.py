@@ -8,8 +8,8 @@ import pytest
 
 from privconv_plugin.timeline import to_nanoseconds
 from tests.pipeline.dashboard import ORACLES, RECENT, SWING, TREND
-from tests.support.streams import START
-from tests.support.workspace_fixtures import clicks
+from tests.support.streams.configs import START
+from tests.support.streams.workspace_fixtures import clicks
 
 
 def lines(counts, start=START):

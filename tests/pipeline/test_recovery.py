@@ -8,9 +8,9 @@ import polars as pl
 import pytest
 
 from privconv_plugin.errors import InputError, RefusalError
-from privconv_plugin.pipeline.recovery import republish, resume, skip
+from privconv_plugin.operations.recovery import republish, resume, skip
 from tests.pipeline.dashboard import AVERAGE, FILTERS, ORACLES, RECENT, SWING, TREND
-from tests.support.workspace_fixtures import clicks, hour
+from tests.support.streams.workspace_fixtures import clicks, hour
 
 NEGLIGIBLE = {"epsilon": 1e9, "delta": 1e-6}
 

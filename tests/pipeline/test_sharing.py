@@ -6,7 +6,7 @@ import pytest
 import scipy
 
 from privconv_plugin.errors import RefusalError
-from privconv_plugin.pipeline.check import check_stream
+from privconv_plugin.operations.check import check_stream
 
 
 def second(workspace, name="copy", **overrides):

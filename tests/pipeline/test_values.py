@@ -11,7 +11,7 @@ from privconv_plugin.pipeline import batches
 from privconv_plugin.pipeline.run import run_stream
 from privconv_plugin.privacy.randomness import Seed
 from tests.pipeline.dashboard import FILTERS, ORACLES, RECENT, SWING, TREND
-from tests.support.workspace_fixtures import Workspace, clicks
+from tests.support.streams.workspace_fixtures import Workspace, clicks
 
 NEGLIGIBLE = {"epsilon": 1e9, "delta": 1e-6}
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from privconv_plugin.pipeline.release import records
-from tests.support.tallies import small_config, tally
+from tests.support.streams.tallies import small_config, tally
 
 AMOUNTS = {"aggregate": "value", "clip": [-5, 10]}
 PERSON = {"person": "user", "max_events": 50}

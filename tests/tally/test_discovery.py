@@ -10,7 +10,7 @@ import scipy
 from privconv_plugin.pipeline.release import bounding, discovery
 from privconv_plugin.pipeline.release.discovery import selection_threshold
 from privconv_plugin.privacy.accounting import Cost
-from tests.support.tallies import small_config, tally
+from tests.support.streams.tallies import small_config, tally
 
 # The noise is so small that two votes always pass, and one never does.
 SHARP = Cost(mu=1e4, delta=1e-12)

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from privconv_plugin.pipeline.release import bounding
-from tests.support.tallies import STEPS, small_config, tally
+from tests.support.streams.tallies import STEPS, small_config, tally
 
 
 def person_config(source=None, **bounds):

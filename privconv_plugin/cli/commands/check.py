@@ -14,7 +14,7 @@ def command(configs: ConfigPaths, ledger: LedgerUrl = None, as_json: AsJson = Fa
 
     It releases nothing and spends nothing.
     """
-    from privconv_plugin.pipeline.check import check_stream
+    from privconv_plugin.operations.check import check_stream
 
     def check(config: "StreamConfig") -> int:
         findings = check_stream(config, ledger, streams.lookup_connection)

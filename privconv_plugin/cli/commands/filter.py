@@ -58,7 +58,7 @@ def command(
     shows the time range and the step, so choose them without looking at the data.
     """
     from privconv_plugin.errors import InputError
-    from privconv_plugin.pipeline import once
+    from privconv_plugin.operations import once
 
     keys = once.read_block(source, "--source")
     if "path" in keys or (field and "field" in keys):

@@ -41,7 +41,7 @@ def command(
     from privconv_plugin.cli.marginal_files import header_of, marginals_csv, read_attributes
     from privconv_plugin.mechanisms.formula import Formula
     from privconv_plugin.mechanisms.marginals import Request, private_marginals
-    from privconv_plugin.pipeline.once import check_output
+    from privconv_plugin.operations.once import check_output
     from privconv_plugin.privacy.budget import Budget
     from privconv_plugin.stores.files.durable import write_faults
 

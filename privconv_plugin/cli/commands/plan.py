@@ -37,8 +37,8 @@ def command(
     It reads no data. After a config is edited, it also says what the next run will change.
     """
     from privconv_plugin.config.loader import load_config
-    from privconv_plugin.pipeline.plan import plan_stream
-    from privconv_plugin.pipeline.plan_text import describe_plan
+    from privconv_plugin.operations.plan import plan_stream
+    from privconv_plugin.operations.plan_text import describe_plan
 
     plan = plan_stream(load_config(config), ledger, dict(map(_parse_target, target or ())))
     if as_json:

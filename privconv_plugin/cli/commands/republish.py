@@ -22,7 +22,7 @@ def command(
     It rebuilds a wiped sink, or backfills a new linear filter, from the ledger alone.
     """
     from privconv_plugin.config.loader import load_config, parse_time
-    from privconv_plugin.pipeline.recovery import republish
+    from privconv_plugin.operations.recovery import republish
 
     stream = load_config(config)
     start = None if since is None else parse_time(since, stream.timezone)

@@ -10,7 +10,7 @@ def command(config: ConfigPath, ledger: LedgerUrl = None, dry_run: DryRun = Fals
     The windows that only the sink has count as spent. The filters start afresh after them.
     """
     from privconv_plugin.config.loader import load_config
-    from privconv_plugin.pipeline.recovery import resume
+    from privconv_plugin.operations.recovery import resume
 
     stream = load_config(config)
     if windows := resume(stream, ledger, streams.lookup_connection, dry_run):

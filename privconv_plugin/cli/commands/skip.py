@@ -19,7 +19,7 @@ def command(
     They can never be released afterwards. The filters start afresh after the gap.
     """
     from privconv_plugin.config.loader import load_config, parse_time
-    from privconv_plugin.pipeline.recovery import skip
+    from privconv_plugin.operations.recovery import skip
 
     stream = load_config(config)
     end = parse_time(until, stream.timezone)

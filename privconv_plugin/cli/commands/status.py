@@ -8,11 +8,11 @@ from privconv_plugin.cli.options import AsJson, ConfigPaths, LedgerUrl
 
 if TYPE_CHECKING:
     from privconv_plugin.config.stream import StreamConfig
-    from privconv_plugin.pipeline.status import Status
+    from privconv_plugin.operations.status import Status
 
 
 def _describe(status: "Status") -> str:
-    from privconv_plugin.pipeline.plan_text import describe_horizons, number, paragraph, table
+    from privconv_plugin.operations.plan_text import describe_horizons, number, paragraph, table
 
     windows = f"{status.released:,} released, {status.published:,} published, {status.due:,} due"
     if status.skipped:
@@ -49,7 +49,7 @@ def command(configs: ConfigPaths, ledger: LedgerUrl = None, as_json: AsJson = Fa
 
     It reads the ledger alone.
     """
-    from privconv_plugin.pipeline.status import stream_status
+    from privconv_plugin.operations.status import stream_status
 
     def show(config: "StreamConfig") -> None:
         status = stream_status(config, ledger)

@@ -16,7 +16,7 @@ from privconv_plugin.privacy.budget import Budget
 from privconv_plugin.privacy.contribution import Contribution
 from privconv_plugin.privacy.randomness import Seed
 from privconv_plugin.timeline import Timeline
-from tests.support.streams import START
+from tests.support.streams.configs import START
 
 MU = affordable_mu(Budget(1, 1e-6))
 ONE_EVENT = Contribution()

@@ -11,7 +11,7 @@ import psutil
 import pytest
 import urllib3
 
-from tests.support.airflow_home import DAGS, AirflowHome
+from tests.support.airflow.home import DAGS, AirflowHome
 from tests.support.availability import free_port, missing
 
 DEADLINE_SECONDS = 600

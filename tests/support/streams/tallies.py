@@ -6,7 +6,7 @@ from privconv_plugin.audit.source import MadeUpSource
 from privconv_plugin.pipeline.release.tally import read_counts
 from privconv_plugin.stores.base import tag_columns
 from privconv_plugin.timeline import to_nanoseconds
-from tests.support.streams import START, stream_config
+from tests.support.streams.configs import START, stream_config
 
 MINUTE = 60 * 10**9
 STEPS = 4

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.support.availability import missing
-from tests.support.influx_server import InfluxServer, InfluxUnavailableError, find_influxd
+from tests.support.influx.server import InfluxServer, InfluxUnavailableError, find_influxd
 
 
 @pytest.fixture(scope="session")

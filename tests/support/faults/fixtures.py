@@ -2,9 +2,9 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.support.fault_processes import Forker
-from tests.support.fault_stream import Files, Influx, Stream, load_events
-from tests.support.influx_proxy import InfluxProxy
+from tests.support.faults.processes import Forker
+from tests.support.faults.stream import Files, Influx, Stream, load_events
+from tests.support.influx.proxy import InfluxProxy
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-DAGS = Path(__file__).parents[2] / "dags"
+DAGS = Path(__file__).parents[3] / "dags"
 COMMAND_SECONDS = 300
 
 

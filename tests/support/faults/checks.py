@@ -4,8 +4,8 @@ import base64
 import re
 from collections import Counter
 
-from tests.support.fault_processes import KILLED
-from tests.support.fault_stream import (
+from tests.support.faults.processes import KILLED
+from tests.support.faults.stream import (
     EVENTS,
     FILTERS,
     GROUPS,

@@ -15,7 +15,7 @@ import urllib3
 
 from tests.support.availability import free_port
 
-CACHE = Path(__file__).parents[2] / ".cache"
+CACHE = Path(__file__).parents[3] / ".cache"
 
 
 class InfluxUnavailableError(Exception):

@@ -7,8 +7,8 @@ from datetime import UTC, datetime, timedelta
 
 import sqlalchemy
 
-from tests.support.airflow_streams import plant_events, write_stream
-from tests.support.influx_proxy import is_write, status
+from tests.support.airflow.streams import plant_events, write_stream
+from tests.support.influx.proxy import is_write, status
 
 STEP, WINDOW, LATENESS = (timedelta(seconds=seconds) for seconds in (5, 20, 2))
 QUICK_STREAMS = ("ads", "victim")

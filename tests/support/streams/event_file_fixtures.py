@@ -3,7 +3,7 @@ import pytest
 
 from privconv_plugin.stores.files import csv_rows
 from privconv_plugin.stores.files.source import FileSource
-from tests.support.streams import stream_config
+from tests.support.streams.configs import stream_config
 
 SECOND = 10**9
 START = 1_767_225_600 * SECOND

@@ -9,9 +9,9 @@ import yaml
 
 from privconv_plugin.ledger.database import open_ledger
 from privconv_plugin.ledger.history import History
+from privconv_plugin.operations.status import stream_status
 from privconv_plugin.pipeline.run import run_stream
-from privconv_plugin.pipeline.status import stream_status
-from tests.support.streams import START, stream_config, stream_settings
+from tests.support.streams.configs import START, stream_config, stream_settings
 
 
 def hour(number):

@@ -2,11 +2,11 @@
 
 import threading
 
-from tests.support import influx_proxy as http
-from tests.support.fault_postgres_proxy import CommitCutter
-from tests.support.fault_processes import Trap
-from tests.support.fault_stream import STEPS_PER_WINDOW, WINDOWS, Influx, step_time
-from tests.support.ledger_entries import drop_connections
+from tests.support.faults.postgres_proxy import CommitCutter
+from tests.support.faults.processes import Trap
+from tests.support.faults.stream import STEPS_PER_WINDOW, WINDOWS, Influx, step_time
+from tests.support.influx import proxy as http
+from tests.support.ledger.entries import drop_connections
 
 RACERS = 8
 _MOST_OF_MOMENT = {

@@ -4,7 +4,7 @@ import polars as pl
 
 from privconv_plugin.demo.clicks import made_up_clicks
 from privconv_plugin.pipeline.run import run_stream
-from tests.support.streams import START, stream_config, stream_settings
+from tests.support.streams.configs import START, stream_config, stream_settings
 
 HOUR = timedelta(hours=1)
 FILTERS = [

@@ -1,4 +1,4 @@
-"""Starting and following the workers of `fault_worker`."""
+"""Starting and following the workers of `worker`."""
 
 import json
 import os
@@ -100,8 +100,8 @@ class Forker:
         single = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
         with theirs:
             self._process = subprocess.Popen(
-                [sys.executable, "-m", "tests.support.fault_worker", str(theirs.fileno())],
-                cwd=Path(__file__).parents[2],
+                [sys.executable, "-m", "tests.support.faults.worker", str(theirs.fileno())],
+                cwd=Path(__file__).parents[3],
                 env=os.environ | single,
                 pass_fds=[theirs.fileno()],
             )

@@ -10,9 +10,9 @@ from privconv_plugin.errors import InputError, PrivconvError
 from privconv_plugin.ledger.database import ledger_exists, open_ledger
 from privconv_plugin.ledger.history import History
 from privconv_plugin.mechanisms.design import Design
+from privconv_plugin.operations.changes import pending_changes
+from privconv_plugin.operations.expected_error import ExpectedError, expected_error
 from privconv_plugin.pipeline import guards, terms
-from privconv_plugin.pipeline.changes import pending_changes
-from privconv_plugin.pipeline.expected_error import ExpectedError, expected_error
 from privconv_plugin.pipeline.guarantee import describe_guarantee, describe_unit
 from privconv_plugin.pipeline.horizons import Horizon, horizons
 from privconv_plugin.pipeline.release.discovery import selection_threshold

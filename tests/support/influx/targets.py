@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import urllib3
 
-from tests.support.influx_server import InfluxApi
+from tests.support.influx.server import InfluxApi
 
 
 def named_server(version, key="URL"):

@@ -4,13 +4,13 @@ from contextlib import ExitStack, closing
 from datetime import timedelta
 from functools import cached_property
 
+from privconv_plugin.operations.status import stream_status
 from privconv_plugin.pipeline.run import run_stream
-from privconv_plugin.pipeline.status import stream_status
 from privconv_plugin.stores.opening import open_sink, open_source
 from privconv_plugin.timeline import to_nanoseconds
-from tests.support.influx_proxy import InfluxProxy
-from tests.support.influx_server import InfluxApi
-from tests.support.streams import START, stream_config, stream_settings
+from tests.support.influx.proxy import InfluxProxy
+from tests.support.influx.server import InfluxApi
+from tests.support.streams.configs import START, stream_config, stream_settings
 
 T0 = to_nanoseconds(START)
 SECOND = 10**9

@@ -8,8 +8,8 @@ import hashlib
 import json
 from urllib.parse import unquote_plus
 
-from tests.support.influx_proxy import InfluxProxy, Reply
-from tests.support.influx_targets import Login
+from tests.support.influx.proxy import InfluxProxy, Reply
+from tests.support.influx.targets import Login
 
 _KEPT_HEADERS = ("Content-Type", "Content-Encoding", "X-Influxdb-Version")
 _ORG_ID, _BUCKET_ID = "0123456789abcdef", "fedcba9876543210"

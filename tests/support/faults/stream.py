@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 import yaml
 from sqlalchemy import make_url
 
-from tests.support.fault_processes import Trap
+from tests.support.faults.processes import Trap
 
 START = datetime(2025, 1, 1, tzinfo=UTC)
 STEPS_PER_WINDOW = 6

@@ -9,8 +9,8 @@ from privconv_plugin.ledger.database import ledger_exists, open_ledger
 from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.location import describe_url, resolve_url
 from privconv_plugin.ledger.records import Epoch
+from privconv_plugin.operations.changes import pending_changes
 from privconv_plugin.pipeline import terms
-from privconv_plugin.pipeline.changes import pending_changes
 from privconv_plugin.pipeline.guarantee import describe_unit
 from privconv_plugin.pipeline.guards import require_same_meaning
 from privconv_plugin.pipeline.horizons import Horizon, horizons

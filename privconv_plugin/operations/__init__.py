@@ -1,0 +1,1 @@
+"""What a person asks or does by hand."""
