@@ -13,6 +13,7 @@ from pydantic import Field
 from privconv_plugin.config.block import Block, Problems
 from privconv_plugin.config.file_format import FileFormat
 from privconv_plugin.config.limits import CLIP_SIZES, MAX_TAGS
+from privconv_plugin.config.paths import would_read
 from privconv_plugin.config.text import RELEASES_SUFFIX, RESERVED_NAMES, quoted
 from privconv_plugin.config.values import DISCOVER as DISCOVER
 from privconv_plugin.config.values import (
@@ -39,7 +40,7 @@ class Location(Block):
     connection: ConnectionId | None = None
     """The id of an Airflow connection that holds the URL and the credentials."""
     path: File | None = None
-    """A CSV or Parquet file, relative to the YAML file."""
+    """A file, relative to the YAML file. A source may also be a folder or a glob."""
     bucket: Text | None = None
     """The bucket; on 1.x `database` or `database/retention-policy`; on 3 the database."""
     measurement: Text | None = None
@@ -168,10 +169,17 @@ class SourceConfig(FileFormat, Location):
 
     def role_of(self, name: str) -> str | None:
         """The key that already uses this tag, field or column for something other than a tag."""
-        for key in ("field", "time"):
-            if (getattr(self, key) or "").casefold() == name.casefold():
+        for key, names in (("field", [self.field or ""]), ("time", self.time_columns)):
+            if name.casefold() in map(str.casefold, names):
                 return f"source.{key}"
         return None
+
+    def would_read(self, sink: Location) -> bool:
+        """Whether the sink, or its record of releases, would be among this source's files."""
+        if self.path is None or sink.path is None:
+            return False
+        records = sink.path.with_name(f"{sink.path.stem}{RELEASES_SUFFIX}.csv")
+        return would_read(self.path, sink.path) or would_read(self.path, records)
 
     def rules(self) -> Sequence[Callable[[], Problems]]:
         own = self._check_field, self._check_clip, self._check_tags, self._check_other
@@ -185,7 +193,7 @@ class SourceConfig(FileFormat, Location):
 
     def _check_field(self) -> Problems:
         if self.field is not None:
-            if self.field.casefold() == (self.time or "time").casefold():
+            if self.field.casefold() in map(str.casefold, self.time_columns or ["time"]):
                 yield ("field",), "This is the time of an event. Name the field or column to read."
         elif self.url or self.connection:
             yield ("field",), "This key is missing. Name a field that every event has."

@@ -94,6 +94,12 @@ def _check_sink(stream: StreamKeys) -> Problems:
             "private data would mix. Give the sink another name."
         )
         yield ("sink", "path" if stream.sink.path else "measurement"), message
+    elif stream.source.would_read(stream.sink):
+        message = (
+            "The sink or its `_releases` record would be among the source's files, so private "
+            "series would be read as events. Put the sink outside the source's folder or glob."
+        )
+        yield ("sink", "path"), message
 
 
 def _check_columns(stream: StreamKeys) -> Problems:

@@ -1,7 +1,7 @@
 """What the pipeline asks of a source and of a sink. Times are nanoseconds since 1970, in UTC."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 
@@ -70,6 +70,17 @@ class Source(Store):
 
     Tag columns are named by `tag_columns` and hold text; a missing tag is the empty string.
     """
+
+    def conventions(self) -> dict[str, str]:
+        """How times and numbers are read, by the key of `source` that can declare each.
+
+        Declaring what was detected gives an equal value. What is detected is known after a read;
+        what is unsettled, or has no effect, is absent.
+        """
+        return {}
+
+    def keep_to(self, conventions: Mapping[str, str]) -> None:
+        """Before any read: go by these where none is declared, and raise if a record cannot."""
 
     @abstractmethod
     def check_names(self) -> None:

@@ -1,18 +1,79 @@
-"""A choice between two ways of writing that a file's own cells may settle."""
+"""How a file writes its times and numbers: declared, kept from earlier releases, or detected.
 
-from collections.abc import Callable, Iterable
+Detection never lets one row change how another is read. Every row must fit what is detected, so
+a row that would settle a convention in another way stops the read instead.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import polars as pl
 
+from privconv_plugin.config.file_format import FileFormat
+from privconv_plugin.config.text import fold
+from privconv_plugin.errors import InputError
 from privconv_plugin.stores.files.table import reject_rows
+
+ORDERS = ("day first", "month first")
+PLAIN_DATES = "year first or named month"
+
+_SHORTHANDS = {"%F": "%Y%m%d", "%D": "%m%d%y", "%T": "%H%M%S", "%R": "%H%M"}
+_SAME_PART = str.maketrans("eBhIkl", "dbbHHH", "aApPfz")
+_DATE_AND_CLOCK = re.compile("(?:H(?:MS?)?)?([Yymbd]{2,3})(?:H(?:MS?)?)?")
+
+
+class Conventions:
+    """Keyed by the key of `source` that declares each. Equal values put rows in equal places."""
+
+    def __init__(self, settings: FileFormat) -> None:
+        written = settings.model_dump(include=set(FileFormat.model_fields), exclude_none=True)
+        self.declared: dict[str, str] = written
+        if settings.time:
+            self.declared["time"] = time_name(settings.time_columns)
+        if settings.time_format:
+            self.declared["time_format"] = _kind_of(settings.time_format)
+        self.fixed: dict[str, str] = {}
+        """Those that earlier releases, or earlier reads, went by."""
+
+    @property
+    def known(self) -> dict[str, str]:
+        return self.fixed | self.declared
+
+    def settle(self, found: Mapping[str, str | None], place: object) -> None:
+        """Fix what `place` shows, unless it is declared. Raises if it was fixed otherwise."""
+        for key, value in found.items():
+            if value and key not in self.declared and self.fixed.setdefault(key, value) != value:
+                raise InputError(
+                    f"{place} implies `{key}: {value}`, and the rows before it were read with "
+                    f"`{key}: {self.fixed[key]}`.",
+                    f"Write it as they were written, or set `source.{key}` to go on as before.",
+                )
+
+
+def time_name(columns: Sequence[str]) -> str:
+    return " + ".join(map(fold, columns))
+
+
+def _kind_of(time_format: str) -> str:
+    """What detection calls the same reading. A pattern that it could never find stays as it is."""
+    pattern = re.sub("%.", lambda found: _SHORTHANDS.get(found[0], found[0]), time_format)
+    parts = "".join(re.findall("%[-:.#0-9]*(.)", pattern)).translate(_SAME_PART)
+    match = _DATE_AND_CLOCK.fullmatch(parts)
+    if not match or re.search("[1-9]", pattern):
+        return "s" if time_format == "%s" else time_format
+    date = match[1]
+    if date in ("Ymd", "Ym") or {"Y", "b"} <= set(date):
+        return PLAIN_DATES
+    return dict(zip(("dmy", "mdy"), ORDERS, strict=True)).get(date.lower(), time_format)
+
 
 Readings = tuple[pl.Series, pl.Series]
 """What each cell means under the first and under the second way; null where it makes no sense."""
 
 
 @dataclass
-class Convention:
+class Choice:
     """A cell that makes sense in only one way settles the way for the whole column."""
 
     survey: Callable[[], Iterable[Readings]]

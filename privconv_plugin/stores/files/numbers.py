@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import polars as pl
 
-from privconv_plugin.stores.files.conventions import Convention, Readings
+from privconv_plugin.stores.files.conventions import Choice, Readings
 from privconv_plugin.stores.files.table import as_text, reject_rows
 
 _MISSING = r"(?i)^(|-|na|n/a|null|none|nil|\\n|#n/a|#num!|#div/0!|#value!|<na>)$"
@@ -19,7 +19,7 @@ class NumberReader:
         self, name: str, decimal: str | None, survey: Callable[[], Iterable[pl.Series]]
     ) -> None:
         self._name = name
-        self._mark = Convention(
+        self._mark = Choice(
             lambda: (_readings(_tidy(cells)) for cells in survey()),
             unsettled=f"has a number in column {name!r} whose point or comma could mark either "
             "decimals or thousands.",

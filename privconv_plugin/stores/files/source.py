@@ -1,6 +1,6 @@
 """Events from a CSV or Parquet file."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import polars as pl
@@ -8,6 +8,7 @@ import polars as pl
 from privconv_plugin.arrays import Ints
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.stores.base import LARGEST_COUNT, Source, StoreFacts, tag_columns
+from privconv_plugin.stores.files.conventions import Conventions
 from privconv_plugin.stores.files.events import EventFile
 from privconv_plugin.stores.files.reading import fingerprint, open_unchanging
 from privconv_plugin.timeline import to_nanoseconds
@@ -67,6 +68,14 @@ class FileSource(Source):
         self._config = config
         self._path = config.source.path
         self._ahead: _ReadAhead | None = None
+        self._conventions = Conventions(config.source)
+
+    def conventions(self) -> dict[str, str]:
+        return self._conventions.known
+
+    def keep_to(self, conventions: Mapping[str, str]) -> None:
+        self._conventions.fixed = dict(conventions)
+        self._ahead = None
 
     def connect(self) -> StoreFacts:
         with open_unchanging(self._path):

@@ -7,7 +7,7 @@ import polars as pl
 from privconv_plugin.config.file_format import EPOCH_UNITS, FileFormat
 from privconv_plugin.errors import InputError
 from privconv_plugin.stores.files import time_text
-from privconv_plugin.stores.files.conventions import Convention, Readings
+from privconv_plugin.stores.files.conventions import Choice, Readings
 from privconv_plugin.stores.files.table import POLARS_ERRORS, as_text, reject_rows
 from privconv_plugin.stores.files.time_text import BILLION
 from privconv_plugin.timeline import Timeline, from_nanoseconds
@@ -32,7 +32,7 @@ class TimeReader:
         survey: Callable[[], Iterable[pl.Series]],
     ) -> None:
         self._name, self._settings, self._timeline = name, settings, timeline
-        self._order = Convention(
+        self._order = Choice(
             lambda: (_orders(time_text.from_written(_tidy(cells))) for cells in survey()),
             unsettled=f"has a date in column {name!r} that could begin with either the day or "
             "the month.",

@@ -1,0 +1,56 @@
+"""The files that a path, a glob or a folder stands for."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from urllib.parse import unquote
+
+from privconv_plugin.config.paths import split_glob
+from privconv_plugin.errors import InputError
+
+_NOT_DATA = (".md", ".yaml", ".yml", ".crc", ".tmp", "~")
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+
+
+def parts_of(path: Path) -> list[Path]:
+    """In order, and each once however many links lead to it. Empty if there is none."""
+    base, pattern = split_glob(path)
+    try:
+        found = sorted(base.glob("/".join(pattern))) if pattern else [base]
+        parts: dict[tuple[int, int], Path] = {}
+        for match in found:
+            if not _is_hidden(match.relative_to(base).parts, pattern):
+                for part in _files_in(match):
+                    status = part.stat()
+                    parts.setdefault((status.st_dev, status.st_ino), part)
+    except FileNotFoundError as error:
+        if not pattern and not base.exists():
+            return []
+        raise InputError(
+            f"There is no file {error.filename}.", "Mend or remove the link."
+        ) from None
+    except (OSError, ValueError):
+        raise InputError(
+            f"The files of {path} cannot be listed.", "Check the path and its permissions."
+        ) from None
+    return list(parts.values())
+
+
+def _is_hidden(names: tuple[str, ...], pattern: tuple[str, ...] = ()) -> bool:
+    """Writers keep drafts and markers under such names, as in `_temporary` and `_SUCCESS`."""
+    asked_for = {name[0] for name in pattern}
+    return any(name[0] in {".", "_"} - asked_for and "=" not in name for name in names)
+
+
+def _files_in(path: Path) -> Iterator[Path]:
+    if not path.is_dir():
+        yield path
+        return
+    for entry in sorted(path.iterdir()):
+        if not _is_hidden((entry.name,)) and not entry.name.lower().endswith(_NOT_DATA):
+            yield from _files_in(entry)
+
+
+def partition_of(part: Path) -> dict[str, str]:
+    """The columns that folders such as `campaign=spring` give to the rows within them."""
+    pairs = (name.split("=", 1) for name in part.parent.parts if "=" in name[1:])
+    return {unquote(key): "" if value == _NO_VALUE else unquote(value) for key, value in pairs}
