@@ -5,10 +5,10 @@ from statistics import median
 
 from benchmarks.bench import Bench, print_table, verdict
 from benchmarks.reference_job import DAY, GROUPS, HOUR, Events, Stream
+from privconv_plugin.accounts.stream import Stream as Account
 from privconv_plugin.config.loader import load_config
 from privconv_plugin.pipeline.opened import open_stream
 from privconv_plugin.pipeline.release.commit import release_windows
-from privconv_plugin.pipeline.terms import design_for
 from privconv_plugin.stores.base import ReleaseRecord
 from privconv_plugin.stores.opening import open_source
 from privconv_plugin.timeline import to_nanoseconds
@@ -31,10 +31,10 @@ def _aged_stream(events: Events) -> Stream:
     config, windows = load_config(stream.config), range((START - start) // HOUR)
     edges = [to_nanoseconds(start + window * HOUR) for window in range(windows.stop + 1)]
     epsilon, delta = config.budget.epsilon, config.budget.delta
-    with open_stream(config, stream.ledger_url, None) as opened:
+    with open_stream(Account.of(config), stream.ledger_url, None) as opened:
         with closing(open_source(config)) as source:
             source.connect()
-            for batch in release_windows(config, opened.journal, source, windows):
+            for batch in release_windows(Account.of(config), opened.journal, source, windows):
                 opened.journal.update(next_unpublished=batch.stop)
         opened.sink.record_releases(
             [ReleaseRecord(config.name, n, *edges[n : n + 2], epsilon, delta, 1) for n in windows]
@@ -76,7 +76,8 @@ def ledger(bench: Bench) -> None:
         stream.run(events.end)
     per_point = (stream.ledger_bytes() - before) / (len(events.campaigns) * 23 * 60)
     # Volatility releases a second noisy value for each group and step.
-    per_value = per_point / len(design_for(load_config(stream.config)))
+    config = load_config(stream.config)
+    per_value = per_point / len(Account.of(config).terms.design(config.timeline))
     print_table(
         f"Ledger growth over 23 windows of {len(events.campaigns):,} groups",
         ["Bytes per", "Result", "Target"],

@@ -9,8 +9,8 @@ import urllib3
 
 from benchmarks.bench import Bench, print_table, verdict
 from benchmarks.reference_job import DAY, FILTERS, GROUPS, Events, line_batches
+from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.mechanisms.release import Release, Rows
-from privconv_plugin.pipeline.terms import design_for
 from privconv_plugin.privacy.randomness import Seed
 from privconv_plugin.timeline import to_nanoseconds
 from tests.support.influx.server import InfluxServer
@@ -84,7 +84,11 @@ def job(bench: Bench) -> None:
 
 def noise(bench: Bench) -> None:
     config = stream_config(bench.scratch, filters=FILTERS[:1])
-    design, windows, groups = design_for(config), range(24), bench.scaled(GROUPS)
+    design, windows, groups = (
+        Terms.of(config).design(config.timeline),
+        range(24),
+        bench.scaled(GROUPS),
+    )
     counts = np.random.default_rng(0).poisson(20, (groups, 1440)).astype(np.float64)
     rows = Rows(0, np.zeros(groups, dtype=np.int64), counts[:, :0])
     ours, theirs = [], []

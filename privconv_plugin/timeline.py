@@ -33,6 +33,10 @@ def format_time(moment: datetime) -> str:
     return moment.astimezone(UTC).isoformat().replace("+00:00", "Z")
 
 
+def format_nanoseconds(nanoseconds: int) -> str:
+    return format_time(from_nanoseconds(nanoseconds))
+
+
 @lru_cache(maxsize=4096)
 def _clock_changes(timezone: str, year: int) -> tuple[tuple[datetime, timedelta], ...]:
     """The zone's offset as the year begins, then each new one with a day on which it holds."""

@@ -17,6 +17,7 @@ LAYERS = [
     ["operations"],
     ["pipeline"],
     ["stores", "ledger"],
+    ["accounts"],
     ["config"],
     ["mechanisms"],
     ["filters", "privacy"],

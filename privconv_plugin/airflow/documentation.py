@@ -2,10 +2,11 @@
 
 import re
 
+from privconv_plugin.accounts.statement import describe_guarantee
+from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.airflow.assets import location_uri
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.durations import format_duration
-from privconv_plugin.pipeline.guarantee import describe_guarantee
 
 # An underscore within a word is not markup.
 _MARKUP = re.compile(r"[\\`*\[\]<>{}|#!&~$]|(?<![^\W_])_|_(?![^\W_])")
@@ -24,7 +25,7 @@ def document_stream(config: StreamConfig) -> str:
             "### Filters",
             "\n".join(filters),
             "### Guarantee",
-            *map(_text, filter(str.strip, describe_guarantee(config).split("\n\n"))),
+            _text(describe_guarantee(Terms.of(config), config.timeline)),
             "### Running it again",
             # Airflow takes a page that ends in `.md` for a file's name, so the ending is fixed.
             "Retrying, clearing, triggering and backfilling are safe: a window gets its noise "

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.arrays import Floats
 from privconv_plugin.audit.evidence import attack, units_apart
 from privconv_plugin.audit.findings import Finding
@@ -22,7 +23,6 @@ from privconv_plugin.ledger.journal import Journal
 from privconv_plugin.ledger.location import sqlite_url
 from privconv_plugin.ledger.schema import BLOCK_ROWS
 from privconv_plugin.pipeline.release.commit import release_windows
-from privconv_plugin.pipeline.terms import window_costs
 
 THROUGH_A_LEDGER = "through a scratch ledger"
 
@@ -37,7 +37,7 @@ def audit_commits(config: StreamConfig) -> Finding:
     with tempfile.TemporaryDirectory(prefix="privconv-audit-") as scratch:
         folder = Path(scratch)
         stand_in = _stand_in(config, folder, _RUNS[0][0])
-        claim = window_costs(stand_in).series
+        claim = stand_in.terms.costs.series
         units = units_apart(claim)
         steps = stand_in.timeline.steps_of(range(_TOUCHED_WINDOW, _TOUCHED_WINDOW + 1))
         every_other_step = stand_in.timeline.step_edges(steps)[:-1:2]
@@ -52,9 +52,9 @@ def audit_commits(config: StreamConfig) -> Finding:
     return Finding.from_attacks(THROUGH_A_LEDGER, attacks, units, claim, config.budget.as_budget())
 
 
-def _stand_in(config: StreamConfig, folder: Path, filter_name: str) -> StreamConfig:
+def _stand_in(config: StreamConfig, folder: Path, filter_name: str) -> Stream:
     groups = [str(row) for row in range(BLOCK_ROWS + 1)]
-    return StreamConfig.model_validate(
+    stand_in = StreamConfig.model_validate(
         {
             "name": "audit",
             "start": "2000-01-01",
@@ -67,6 +67,7 @@ def _stand_in(config: StreamConfig, folder: Path, filter_name: str) -> StreamCon
             "filters": [{"name": filter_name, "type": "counts"}],
         }
     )
+    return Stream.of(stand_in)
 
 
 def _features(journal: Journal) -> Floats:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.arrays import Floats
 from privconv_plugin.audit.commits import THROUGH_A_LEDGER, audit_commits
 from privconv_plugin.audit.evidence import units_apart
@@ -15,7 +16,6 @@ from privconv_plugin.filters.base import COUNTS
 from privconv_plugin.filters.decayed_sum import DecayedSumSpec
 from privconv_plugin.mechanisms.design import Design
 from privconv_plugin.mechanisms.stream_noise import StreamNoise
-from privconv_plugin.pipeline.terms import design_for, window_costs
 from privconv_plugin.privacy.accounting import Cost, compose
 
 # Stream noise does not depend on where windows are cut, so long ones are shortened.
@@ -33,7 +33,8 @@ def audit_stream(
 
     Each input is released `trials` times; by default, as often as takes a few seconds.
     """
-    costs, budget, design = window_costs(config), config.budget.as_budget(), design_for(config)
+    terms = Terms.of(config)
+    costs, budget, design = terms.costs, terms.budget, terms.design(config.timeline)
     progress = progress or (lambda scenario: None)
     findings = []
     for name, (experiment, claim) in _scenarios(config, design, costs.series).items():
@@ -74,7 +75,7 @@ def _scenarios(
         return Piece(first, range(cut)), Piece(second, range(cut, stop))
 
     one_epoch = (Piece(design, range(stop)),) if streams else epochs(design, design)
-    other = design_for(_with_another_filter(config))
+    other = Terms.of(_with_another_filter(config)).design(config.timeline)
 
     def at(step: int, change: Floats, pieces: tuple[Piece, ...] = one_epoch) -> Experiment:
         return Experiment(timeline, pieces, cut, change, step)

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from privconv_plugin.accounts.terms import Terms
+from privconv_plugin.accounts.units import unit_of
 from privconv_plugin.audit.evidence import Attack, least_rate, units_apart
 from privconv_plugin.audit.findings import Finding
 from privconv_plugin.audit.units import MOST_GROUPS, tally
 from privconv_plugin.config.stream import StreamConfig
-from privconv_plugin.pipeline.release.discovery import selection_rule
 from privconv_plugin.privacy.accounting import Cost
 
 _PRIVATE_GROUPS = 10_000
@@ -31,7 +32,7 @@ def audit_selection(config: StreamConfig, claim: Cost, trials: int) -> list[Find
 
 def _private_groups(scenario: str, config: StreamConfig, claim: Cost) -> Finding:
     """Many units each put all that they can into a group of their own."""
-    events = _FLOOD if config.protect.person else config.contribution.per_group
+    events = _FLOOD if config.protect.person else unit_of(config).contribution.per_group
     trials = max(1, min(_PRIVATE_GROUPS, _MOST_EVENTS // events))
     appeared = tally(config, [(unit, unit, 0, events) for unit in range(trials)], [], claim).groups
     return Finding(scenario, trials, "delta", claim.delta, least_rate(len(appeared), trials))
@@ -39,7 +40,7 @@ def _private_groups(scenario: str, config: StreamConfig, claim: Cost) -> Finding
 
 def _at_threshold(config: StreamConfig, claim: Cost, trials: int) -> Finding:
     """Groups whose votes lie either side of the threshold, with the unit and without it."""
-    rule, units = selection_rule(config, claim), units_apart(claim)
+    rule, units = Terms.of(config).selection(claim), units_apart(claim)
     groups, each = _votes_of_one_unit(config)
     # An odd number of groups has a majority.
     groups -= 1 - groups % 2
@@ -57,7 +58,7 @@ def _at_threshold(config: StreamConfig, claim: Cost, trials: int) -> Finding:
 
 def _votes_of_one_unit(config: StreamConfig) -> tuple[int, int]:
     """How many groups it votes for, and how often for each."""
-    bounds = config.contribution
+    bounds = unit_of(config).contribution
     if not config.protect.person:
         return min(bounds.events // bounds.per_group, MOST_GROUPS), bounds.per_group
     # With next to no noise, a group that has one other voter passes just if this person votes too.

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from privconv_plugin.accounts.stream import Stream
+from privconv_plugin.accounts.units import unit_of
 from privconv_plugin.arrays import Floats
 from privconv_plugin.audit.source import MadeUpSource
 from privconv_plugin.config.stream import StreamConfig
@@ -55,7 +57,7 @@ def tally(
     if config.source.clip:
         records = records[np.repeat(np.arange(len(cells)), events)]
         records = records.with_columns(value=pl.lit(1000.0 * max(config.source.clip, key=abs)))
-    return read_counts(config, MadeUpSource(records), range(1), known, selection)
+    return read_counts(Stream.of(config), MadeUpSource(records), range(1), known, selection)
 
 
 def piled(config: StreamConfig, most_steps: int) -> Floats:
@@ -63,7 +65,7 @@ def piled(config: StreamConfig, most_steps: int) -> Floats:
 
     Where the bounds are enforced, it offers more than they allow.
     """
-    bounds, excess = config.contribution, _EXCESS if config.protect.person else 1
+    bounds, excess = unit_of(config).contribution, _EXCESS if config.protect.person else 1
     cells, left = [], bounds.events
     for group in range(MOST_GROUPS if config.tags else 1):
         for step in range(most_steps):
@@ -80,7 +82,7 @@ def piled(config: StreamConfig, most_steps: int) -> Floats:
 def flooded(config: StreamConfig, most_steps: int) -> Floats:
     """The change by a person who fills several steps of many groups."""
     groups, steps = MOST_GROUPS if config.tags else 1, min(_FLOODED_STEPS, most_steps)
-    events = min(config.contribution.per_step, 10_000)
+    events = min(unit_of(config).contribution.per_step, 10_000)
     places = itertools.product(range(groups), range(steps))
     return _change(config, [(0, group, step, events) for group, step in places])
 

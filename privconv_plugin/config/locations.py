@@ -133,6 +133,8 @@ class SinkConfig(Location):
 class SourceConfig(FileFormat, Location):
     """Where the events are read, and which of them count."""
 
+    dataset: Text | None = None
+    """A name that says "these are the same events", for copies that privconv cannot recognise."""
     field: Text | None = None
     """The field or column to read. A file with `aggregate: count` needs none."""
     aggregate: Literal["sum", "count", "value"] = "sum"

@@ -14,7 +14,6 @@ from privconv_plugin.config.values import Moment, PositiveDuration, StreamName, 
 from privconv_plugin.durations import Duration
 from privconv_plugin.filters import AnyFilterSpec
 from privconv_plugin.privacy.accounting import NoiseKind
-from privconv_plugin.privacy.contribution import Contribution
 from privconv_plugin.timeline import Timeline
 
 Group = tuple[str, ...]
@@ -75,14 +74,6 @@ class StreamKeys(Block):
         if self.source.other is not None:
             groups.append((self.source.other,) * len(self.tags))
         return groups
-
-    @property
-    def contribution(self) -> Contribution:
-        events = self.protect.max_events or self.protect.events or 1
-        per_group = min(self.protect.max_per_group or events, events)
-        per_step = min(self.protect.max_per_step or per_group, per_group)
-        size = max(map(abs, self.source.clip)) if self.source.clip else 1.0
-        return Contribution(events, per_group, per_step, size)
 
     def windows_due(self, now: datetime, until: datetime | None = None) -> int:
         """How many windows, from the first, may have been released by `now`."""

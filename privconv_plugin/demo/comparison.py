@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.arrays import Floats
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.dashboards.report.overview import Lines, Overview
@@ -11,7 +12,6 @@ from privconv_plugin.dashboards.report.page import Comparison
 from privconv_plugin.demo.clicks import made_up_clicks
 from privconv_plugin.filters.base import COUNTS, Filter, Series
 from privconv_plugin.filters.volatility import average_span, noisy_average
-from privconv_plugin.pipeline.terms import window_costs
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ def compare(
     timeline, campaigns = config.timeline, [campaign for (campaign,) in overview.groups]
     clicks = made_up_clicks(config.start, timeline.window_start(overview.windows.stop), campaigns)
     counts = clicks["count"].to_numpy().reshape(-1, len(campaigns)).T.astype(np.float64)
-    scale = 1 / window_costs(config).total.mu
+    scale = 1 / Terms.of(config).costs.total.mu
     white_counts = counts + np.random.default_rng().normal(0, scale, counts.shape)
     comparisons, scores = {}, {}
     for spec in config.filters:

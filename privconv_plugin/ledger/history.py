@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
-from sqlalchemy import ColumnElement, Row, Table, select
+from sqlalchemy import ColumnElement, Row, Table, func, select
 
+from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.arrays import Ints
 from privconv_plugin.ledger import schema
 from privconv_plugin.ledger.database import Ledger
@@ -14,6 +15,7 @@ from privconv_plugin.ledger.failures import damaged
 from privconv_plugin.ledger.records import Epoch, Member, StreamState
 from privconv_plugin.mechanisms.design import Design
 from privconv_plugin.privacy.randomness import Seed
+from privconv_plugin.timeline import Timeline
 
 
 class History:
@@ -21,6 +23,7 @@ class History:
         self.ledger = ledger
         self.name = name
         self._designs: dict[int, Design] = {}
+        self._terms: dict[int, Terms] = {}
 
     def owns(self, table: Table) -> ColumnElement[bool]:
         """The condition for this stream's rows."""
@@ -40,9 +43,27 @@ class History:
 
     def epochs(self) -> list[Epoch]:
         return [
-            Epoch(row.epoch, range(row.first_window, row.end_window), row.settings)
+            Epoch(row.epoch, range(row.first_window, row.end_window), self._terms_of(row))
             for row in self._rows(schema.epochs)
         ]
+
+    def _terms_of(self, epoch: Row[Any]) -> Terms:
+        if epoch.epoch not in self._terms:
+            try:
+                self._terms[epoch.epoch] = Terms.model_validate(epoch.settings)
+            except ValueError:
+                raise damaged("An epoch's terms cannot be read") from None
+        return self._terms[epoch.epoch]
+
+    def next_epoch(self, terms: Terms, timeline: Timeline, window: int) -> tuple[Epoch, Design]:
+        """The epoch that `window` would continue, or else a new one that has no windows yet.
+
+        An epoch keeps its stored design, even if this version would find a different one.
+        """
+        epochs = self.epochs()
+        if epochs and epochs[-1].terms == terms and epochs[-1].windows.stop == window:
+            return epochs[-1], self.design(epochs[-1])
+        return Epoch(len(epochs) + 1, range(window, window), terms), terms.design(timeline)
 
     def design(self, epoch: Epoch) -> Design:
         if epoch.number not in self._designs:
@@ -85,6 +106,9 @@ class History:
     def is_known(self) -> bool:
         return self.state().meaning is not None
 
-    def datasets(self) -> set[str]:
-        """Where the stream has read its events."""
-        return {row.dataset for row in self._rows(schema.claims)}
+    def spent_until(self) -> int | None:
+        """The end of the last window that was released, or booked for a lost ledger."""
+        query = select(func.max(schema.claims.c.end_time)).where(self.owns(schema.claims))
+        with self.ledger.reading() as connection:
+            end: int | None = connection.scalar(query)
+        return end

@@ -5,12 +5,13 @@ from dataclasses import asdict, dataclass, field
 
 from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
+from privconv_plugin.accounts.claims import Claim
 from privconv_plugin.errors import TransientError
 from privconv_plugin.ledger import schema
 from privconv_plugin.ledger.claims import add_claim
 from privconv_plugin.ledger.encoding import encode_noise
 from privconv_plugin.ledger.history import History
-from privconv_plugin.ledger.records import Claim, Epoch, Json, Member
+from privconv_plugin.ledger.records import Epoch, Json, Member
 from privconv_plugin.mechanisms.design import Design
 from privconv_plugin.privacy.budget import Budget
 from privconv_plugin.privacy.randomness import Seed
@@ -90,12 +91,12 @@ class Journal(History):
                     ],
                 )
 
-    def skip(self, windows: range, meaning: Json, claim: Claim | None = None) -> None:
-        """Give `windows` up for good. With a `claim`, count them as spent by a lost ledger."""
+    def skip(self, windows: range, meaning: Json, claims: Sequence[Claim] = ()) -> None:
+        """Give `windows` up for good. The `claims` are what a lost ledger had spent on them."""
         with self.ledger.writing() as connection:
             stream_id = self._advance(connection, windows, meaning)
             self._store_seeds(connection, stream_id, {}, windows)
-            if claim:
+            for claim in claims:
                 add_claim(self.ledger, stream_id, claim)
 
     def _store_epoch(self, connection: Connection, stream_id: int, entry: Entry) -> None:
@@ -106,7 +107,8 @@ class Journal(History):
             return
         key = {"stream_id": stream_id, "epoch": epoch.number}
         span = {"first_window": epoch.windows.start, "end_window": epoch.windows.stop}
-        connection.execute(insert(epochs).values(settings=epoch.settings, **key, **span))
+        settings = epoch.terms.model_dump(mode="json", exclude_none=True)
+        connection.execute(insert(epochs).values(settings=settings, **key, **span))
         for channel, channel_noise in entry.design.items():
             noise, shape = encode_noise(channel_noise)
             values = {"channel": channel, "noise": noise, "shape": shape}

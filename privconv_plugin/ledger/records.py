@@ -1,13 +1,9 @@
 """What the ledger holds, as plain data."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from privconv_plugin.privacy.accounting import Cost
-from privconv_plugin.privacy.budget import Budget
-
-Json = dict[str, Any]
+from privconv_plugin.accounts.keys import Json as Json
+from privconv_plugin.accounts.terms import Terms
 
 
 @dataclass(frozen=True)
@@ -22,6 +18,10 @@ class StreamState:
     """A run began to write to the sink and has not finished."""
     rewrite_from: int | None = None
     """A write from this window on was interrupted, and may have reached the sink late."""
+    conventions: dict[str, str] | None = None
+    """How the source's file was read, whether the config said so or it was detected."""
+    other: str | None = None
+    """The tag value of the group that collected unlisted values in the last release."""
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,7 @@ class Epoch:
 
     number: int
     windows: range
-    settings: Json
-
-    @property
-    def is_stream(self) -> bool:
-        return bool(self.settings["mechanism"] == "stream")
+    terms: Terms
 
 
 @dataclass(frozen=True)
@@ -49,21 +45,3 @@ class Member:
     def among(self, windows: range) -> range:
         end = windows.stop if self.end_window is None else min(self.end_window, windows.stop)
         return range(max(self.first_window, windows.start), end)
-
-
-@dataclass(frozen=True)
-class Claim:
-    """What a stream has spent, per window, on some events from `start` to `end`."""
-
-    stream: str
-    dataset: str
-    scope: Mapping[str, Sequence[str]]
-    person: str | None
-    window_grid: str
-    cost: Cost
-    start: int
-    end: int
-    cap: Budget | None
-    """The stream's latest cap, which is not part of the claim's row."""
-    trusted_bounds: list[int] | None = None
-    """Under `protect.events`: the unit's most events per window, per group and per step."""

@@ -14,7 +14,7 @@ from sqlalchemy import (
     Text,
 )
 
-FORMAT = "1"
+FORMAT = "2"
 VERSION_TABLE = "privconv_format"
 BLOCK_ROWS = 256
 """Groups are stored in blocks of this many rows: row n is in block n // BLOCK_ROWS."""
@@ -38,6 +38,8 @@ streams = Table(
     Column("next_unpublished", BigInteger, nullable=False),
     Column("publishing", Boolean, nullable=False),
     Column("rewrite_from", BigInteger),
+    Column("conventions", JSON),
+    Column("other", Text),
 )
 
 epochs = Table(
@@ -86,6 +88,7 @@ seeds = Table(
     _stream_key(),
     Column("window_number", BigInteger, primary_key=True),
     Column("seed", LargeBinary, nullable=False),
+    info={"secret": True},
 )
 
 claims = Table(
@@ -94,12 +97,19 @@ claims = Table(
     _stream_key(),
     Column("start_time", BigInteger, primary_key=True),
     Column("end_time", BigInteger, nullable=False),
-    Column("dataset", Text, nullable=False, index=True),
     Column("scope", JSON, nullable=False),
-    Column("person", Text),
-    Column("trusted_bounds", JSON),
+    Column("unit", JSON, nullable=False),
     Column("window_grid", Text, nullable=False),
     Column("mu", Double, nullable=False),
     Column("delta", Double, nullable=False),
     Column("noise", Text, nullable=False),
+    Column("budget_delta", Double, nullable=False),
+    Column("assumed", Boolean, nullable=False),
+)
+
+marks = Table(
+    "privconv_marks",
+    metadata,
+    _stream_key(),
+    Column("mark", Text, primary_key=True, index=True),
 )

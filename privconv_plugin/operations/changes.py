@@ -1,22 +1,22 @@
 """What the next run will do differently because the config was edited."""
 
-from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.accounts.stream import Stream
+from privconv_plugin.accounts.terms import Terms
+from privconv_plugin.filters.volatility import VolatilitySpec
 from privconv_plugin.ledger.history import History
-from privconv_plugin.ledger.records import Json
 from privconv_plugin.pipeline.membership import membership
-from privconv_plugin.pipeline.terms import settings_of
 from privconv_plugin.timeline import format_time
 
 
-def pending_changes(config: StreamConfig, history: History) -> list[str]:
-    epochs = history.epochs()
+def pending_changes(stream: Stream, history: History) -> list[str]:
+    epochs, state = history.epochs(), history.state()
     if not epochs:
         return []
-    window = history.state().next_window
-    when = f"From {format_time(config.timeline.window_start(window))}"
-    old, new = epochs[-1].settings, settings_of(config)
+    window = state.next_window
+    when = f"From {format_time(stream.timeline.window_start(window))}"
+    old, new = epochs[-1].terms, stream.terms
     changes = []
-    if edited := [key for key in new if old[key] != new[key]]:
+    if edited := [key for key, value in new if getattr(old, key) != value]:
         changes.append(
             f"{when}, the new {' and '.join(edited)} will apply, in a new epoch with fresh noise. "
             "Published windows stay as they are. Error bars stay exact, and are wider while a "
@@ -25,7 +25,7 @@ def pending_changes(config: StreamConfig, history: History) -> list[str]:
     elif epochs[-1].windows.stop < window:
         changes.append(f"{when}, after the skipped windows, the filters start afresh.")
     changes += _filter_changes(old, new, when)
-    members = membership(config, history.members(window))
+    members = membership(stream.config, history.members(window), state.other)
     if joining := len(members.groups) - len(members.staying):
         changes.append(f"{when}, new groups are published: {joining:,}. Their filters start then.")
     if members.leaving:
@@ -33,13 +33,16 @@ def pending_changes(config: StreamConfig, history: History) -> list[str]:
     return changes
 
 
-def _filter_changes(old: Json, new: Json, when: str) -> list[str]:
-    before, after = ({spec["name"]: spec for spec in side["filters"]} for side in (old, new))
+def _filter_changes(old: Terms, new: Terms, when: str) -> list[str]:
+    before, after = ({spec.name: spec for spec in side.filters} for side in (old, new))
     changes = [f"{when}, {name} is no longer published." for name in before if name not in after]
     for name, spec in after.items():
-        if name in before and before[name] != spec:
-            changes.append(f"{when}, {name} uses its new settings.")
-        elif name not in before and spec["type"] == "volatility":
+        if name in before and not before[name].gives_the_values_of(spec):
+            changes.append(
+                f"{when}, {name} uses its new settings, so its series may jump there. To keep "
+                "both, add the new settings under a new name."
+            )
+        elif name not in before and isinstance(spec, VolatilitySpec):
             changes.append(f"{when}, {name} is added.")
         elif name not in before:
             changes.append(f"{when}, {name} is added. `privconv republish` backfills it for free.")

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Literal
 
+from privconv_plugin.accounts.admission import require_same_meaning
+from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import PrivconvError
 from privconv_plugin.ledger.database import open_ledger
 from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.records import StreamState
-from privconv_plugin.pipeline import guards
+from privconv_plugin.pipeline import account, guards
 from privconv_plugin.stores.base import ConnectionLookup, StoreFacts
 from privconv_plugin.stores.opening import open_sink, open_source
 
@@ -31,7 +33,7 @@ def check_stream(
 ) -> list[Finding]:
     """A part that fails does not keep the others from being checked."""
     findings: list[Finding] = []
-    now = datetime.now(UTC)
+    stream, now = Stream.of(config), datetime.now(UTC)
 
     @contextmanager
     def checking(part: str) -> Iterator[None]:
@@ -51,9 +53,9 @@ def check_stream(
             ledger = held.enter_context(open_ledger(ledger_url))
             history = History(ledger, config.name)
             state = history.state()
-            guards.require_same_meaning(config, state)
+            require_same_meaning(config.name, state.meaning, stream.meaning)
             due = range(state.next_window, config.windows_due(now))
-            guards.require_budget(config, history, due or range(due.start, due.start + 1))
+            account.require_budget(stream, history, due or range(due.start, due.start + 1))
             passed("ledger", f"{ledger.place}; windows due: {len(due):,}", _long_first_run(due))
         with checking("source"), closing(open_source(config, connections)) as source:
             facts = source.connect()

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from privconv_plugin.accounts.terms import Terms, most_steps
 from privconv_plugin.arrays import Floats
-from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.filters.base import Filter, FilterSpec
 from privconv_plugin.mechanisms.circular import CircularNoise
 from privconv_plugin.mechanisms.covariance import CircularCovariance, StreamCovariance, Stretch
 from privconv_plugin.mechanisms.design import ChannelNoise, Design
 from privconv_plugin.mechanisms.shaping import fft_size
 from privconv_plugin.mechanisms.stream_noise import StreamNoise
-from privconv_plugin.pipeline.terms import build_filter, most_steps, window_costs
 from privconv_plugin.privacy.accounting import affordable_mu
 from privconv_plugin.privacy.budget import Budget
 from privconv_plugin.timeline import Timeline
@@ -33,11 +32,11 @@ class ExpectedError:
     newest_white_stderr: float | None
 
 
-def white_noise_scale(config: StreamConfig) -> float:
+def white_noise_scale(terms: Terms, timeline: Timeline) -> float:
     """The standard deviation of independent Gaussian noise on each count, at the same cost."""
-    costs = window_costs(config)
-    gaussian = affordable_mu(Budget(config.budget.epsilon, config.budget.delta - costs.total.delta))
-    sensitivity = config.contribution.sensitivity(np.ones(1), most_steps(config.timeline))
+    costs = terms.costs
+    gaussian = affordable_mu(Budget(terms.budget.epsilon, terms.budget.delta - costs.total.delta))
+    sensitivity = terms.unit.contribution.sensitivity(np.ones(1), most_steps(timeline))
     return sensitivity / (gaussian * costs.series.mu / costs.total.mu)
 
 
@@ -62,9 +61,11 @@ def _stderr(filter_: Filter, noise: ChannelNoise, timeline: Timeline) -> tuple[f
     return math.sqrt(typical), math.sqrt(max(variance[-1], 0)) if filter_.unsettled else None
 
 
-def expected_error(config: StreamConfig, spec: FilterSpec, design: Design) -> ExpectedError:
-    timeline, scale = config.timeline, white_noise_scale(config)
-    filter_ = build_filter(spec, timeline, config.mechanism == "stream")
+def expected_error(
+    terms: Terms, timeline: Timeline, spec: FilterSpec, design: Design
+) -> ExpectedError:
+    scale = white_noise_scale(terms, timeline)
+    filter_ = terms.build(spec, timeline)
     noise = design[filter_.channel]
     white: ChannelNoise = StreamNoise(np.ones(1), scale, noise.grid, noise.mu)
     size = fft_size(filter_.memory // 2)

@@ -5,6 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 
+from privconv_plugin.accounts.admission import require_same_meaning
+from privconv_plugin.accounts.horizons import Horizon, horizons
+from privconv_plugin.accounts.statement import Spent, describe_guarantee
+from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import InputError, PrivconvError
 from privconv_plugin.ledger.database import ledger_exists, open_ledger
@@ -12,10 +16,7 @@ from privconv_plugin.ledger.history import History
 from privconv_plugin.mechanisms.design import Design
 from privconv_plugin.operations.changes import pending_changes
 from privconv_plugin.operations.expected_error import ExpectedError, expected_error
-from privconv_plugin.pipeline import guards, terms
-from privconv_plugin.pipeline.guarantee import describe_guarantee, describe_unit
-from privconv_plugin.pipeline.horizons import Horizon, horizons
-from privconv_plugin.pipeline.release.discovery import selection_threshold
+from privconv_plugin.pipeline import account, guards
 from privconv_plugin.privacy.accounting import Cost
 
 
@@ -42,55 +43,60 @@ class Plan:
     targets: list[Target]
     changes: list[str]
     warnings: list[str]
+    spent: tuple[Spent, ...]
 
 
 def plan_stream(
     config: StreamConfig, ledger_url: str | None = None, targets: Mapping[str, float] | None = None
 ) -> Plan:
     """With the ledger's design, if it has one for these settings, and what edits will change."""
+    stream = Stream.of(config)
+    terms, timeline = stream.terms, stream.timeline
     design: Design | None = None
+    spent: tuple[Spent, ...] = ()
     changes, warnings = [], list(guards.cautions(config))
     try:
         if ledger_exists(ledger_url):
             with open_ledger(ledger_url) as ledger:
                 history = History(ledger, config.name)
                 state = history.state()
-                guards.require_same_meaning(config, state)
-                _, design = terms.next_epoch(config, history, state.next_window)
-                changes = pending_changes(config, history)
-                guards.require_budget(
-                    config, history, range(state.next_window, state.next_window + 1)
-                )
+                spent = account.read_spending(history)
+                require_same_meaning(config.name, state.meaning, stream.meaning)
+                window = state.next_window
+                _, design = history.next_epoch(terms, timeline, window)
+                changes = pending_changes(stream, history)
+                account.require_budget(stream, history, range(window, window + 1))
     except PrivconvError as error:
         warnings.append(f"A run would stop here. {error}")
-    design = design or terms.design_for(config)
-    errors = {spec.name: expected_error(config, spec, design) for spec in config.filters}
-    selection = terms.window_costs(config).selection
+    design = design or terms.design(timeline)
+    errors = {spec.name: expected_error(terms, timeline, spec, design) for spec in config.filters}
+    selection = terms.costs.selection
     return Plan(
         stream=config.name,
         mechanism=config.mechanism,
         epsilon=config.budget.epsilon,
         delta=config.budget.delta,
-        unit=describe_unit(config),
-        guarantee=describe_guarantee(config),
+        unit=terms.unit.name,
+        guarantee=describe_guarantee(terms, timeline, spent),
         filters=list(errors.values()),
-        horizons=horizons(config, design, selection),
-        selection_threshold=selection_threshold(config, selection) if selection else None,
-        targets=[_target(config, errors, *wanted) for wanted in (targets or {}).items()],
+        horizons=horizons(terms, timeline, design),
+        selection_threshold=terms.selection(selection).threshold if selection else None,
+        targets=[_target(stream, errors, *wanted) for wanted in (targets or {}).items()],
         changes=changes,
         warnings=warnings,
+        spent=spent,
     )
 
 
 def _target(
-    config: StreamConfig, errors: Mapping[str, ExpectedError], name: str, stderr: float
+    stream: Stream, errors: Mapping[str, ExpectedError], name: str, stderr: float
 ) -> Target:
     if name not in errors:
         nearest = get_close_matches(name, errors, n=1, cutoff=0)[0]
-        raise InputError(f"{config.name} has no filter named {name!r}.", f"Did you mean {nearest}?")
+        raise InputError(f"{stream.name} has no filter named {name!r}.", f"Did you mean {nearest}?")
     # Every error is inversely proportional to μ.
-    cost = terms.window_costs(config).total
-    mu, delta = cost.mu * errors[name].stderr / stderr, config.budget.delta
+    cost = stream.terms.costs.total
+    mu, delta = cost.mu * errors[name].stderr / stderr, stream.terms.budget.delta
     epsilon = Cost(mu, cost.delta, cost.noise).epsilon(delta)
     if cost.noise == "laplace":
         epsilon = max(epsilon, mu * math.sqrt(-2 * math.log(delta - cost.delta)))

@@ -3,8 +3,8 @@
 import textwrap
 from collections.abc import Sequence
 
+from privconv_plugin.accounts.horizons import Horizon
 from privconv_plugin.operations.plan import Plan
-from privconv_plugin.pipeline.horizons import Horizon
 
 _MECHANISMS = {
     "stream": "Filters and noise continue across windows. For self-contained daily or weekly "

@@ -1,6 +1,6 @@
 """How much of a catch-up is done at once."""
 
-from privconv_plugin.pipeline.terms import most_steps
+from privconv_plugin.accounts.terms import most_steps
 from privconv_plugin.timeline import Timeline
 
 _VALUES = 400_000

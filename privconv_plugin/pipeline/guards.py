@@ -2,43 +2,14 @@
 
 from datetime import datetime
 
+from privconv_plugin.accounts.datasets import database_of
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.durations import format_duration
 from privconv_plugin.errors import RefusalError
-from privconv_plugin.ledger.claims import read_claims
 from privconv_plugin.ledger.history import History
-from privconv_plugin.ledger.records import Claim, StreamState
-from privconv_plugin.pipeline.sharing import admit
-from privconv_plugin.pipeline.terms import claim_of, database_of, meaning_of
+from privconv_plugin.ledger.records import StreamState
 from privconv_plugin.stores.base import Sink, StoreFacts
 from privconv_plugin.timeline import format_time, from_nanoseconds, to_nanoseconds
-
-
-def require_same_meaning(config: StreamConfig, state: StreamState) -> None:
-    if state.meaning is None:
-        return
-    wanted = meaning_of(config)
-    changed = [key for key, value in state.meaning.items() if wanted[key] != value]
-    if not changed:
-        return
-    changes = "; ".join(
-        f"{key} was {state.meaning[key]} and is now {wanted[key]}" for key in changed
-    )
-    remedy = (
-        "Change it back. To go on with the new setting, use a new name and a `start` no earlier "
-        "than the end of the last released window: `privconv status` shows it for the old config."
-    )
-    if changed == ["start"]:
-        remedy = (
-            "Change it back. Earlier windows cannot be added, because noise has been published "
-            "for the time after them; to leave out later ones, use `privconv skip`."
-        )
-    raise RefusalError(f"The stream {config.name} has already released windows: {changes}.", remedy)
-
-
-def _spent_until(history: History) -> int | None:
-    claims = (claim for data in history.datasets() for claim in read_claims(history.ledger, data))
-    return max((claim.end for claim in claims if claim.stream == history.name), default=None)
 
 
 def unrecorded_release(
@@ -52,7 +23,7 @@ def unrecorded_release(
     ahead = {
         name: end
         for name, end in sink.released_until().items()
-        if end > max(ours, _spent_until(History(history.ledger, name)) or ours)
+        if end > max(ours, History(history.ledger, name).spent_until() or ours)
     }
     if not ahead:
         return None
@@ -100,42 +71,6 @@ def require_within_retention(
         f"{format_duration(source.retention)}. Expired events would be released as zeros.",
         remedy,
     )
-
-
-def require_budget(config: StreamConfig, history: History, windows: range) -> None:
-    """Raise if other streams have spent what these windows' events can afford."""
-    claim = claim_of(config, windows)
-    claims = read_claims(history.ledger, claim.dataset)
-    _require_same_edge(claim, history, windows.start)
-    _require_same_time_column(config, claims, history)
-    admit(claim, claims)
-
-
-def _require_same_edge(claim: Claim, history: History, window: int) -> None:
-    """New time-zone rules can move the edge between a released window and the next."""
-    end = _spent_until(history)
-    continues = any(epoch.windows.stop == window for epoch in history.epochs())
-    if end is not None and (end > claim.start or (continues and end < claim.start)):
-        released, wanted = (format_time(from_nanoseconds(time)) for time in (end, claim.start))
-        raise RefusalError(
-            f"The last window of {claim.stream} was released up to {released}, but this machine's "
-            f"time-zone rules begin the next at {wanted}.",
-            "Give every machine the same time-zone data. If the rules have changed, give up the "
-            "next window with `privconv skip`.",
-        )
-
-
-def _require_same_time_column(config: StreamConfig, claims: list[Claim], history: History) -> None:
-    """A row has a time in each time column, so spans of different columns are never disjoint."""
-    column = meaning_of(config)["source.time"]
-    for name in sorted({claim.stream for claim in claims}):
-        theirs = (History(history.ledger, name).state().meaning or {}).get("source.time")
-        if theirs != column:
-            raise RefusalError(
-                f"The stream {name} reads the same file by another time column, so {config.name} "
-                "could spend on its rows again at another time.",
-                f"Write `time: {theirs}` in `source`." if theirs else "Leave out `source.time`.",
-            )
 
 
 def cautions(config: StreamConfig) -> tuple[str, ...]:

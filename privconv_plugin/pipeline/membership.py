@@ -16,8 +16,11 @@ class Membership:
     """Those of `staying`, in order, and then the newly declared ones."""
 
 
-def membership(config: StreamConfig, members: Sequence[Member]) -> Membership:
-    """A discovered group stays for as long as its declared tags, if any, allow it."""
+def membership(config: StreamConfig, members: Sequence[Member], other: str | None) -> Membership:
+    """A discovered group stays for as long as its declared tags, if any, allow it.
+
+    `other` names the group that has collected unlisted values. It was never discovered.
+    """
     tags, declared = config.tags, config.declared_groups
     wanted, discovers = set(declared), config.source.discovers
     scope = {tag: set(values) for tag, values in config.source.scope.items() if tag in tags}
@@ -25,7 +28,8 @@ def membership(config: StreamConfig, members: Sequence[Member]) -> Membership:
     for member in members:
         group = tuple(member.tags.get(tag, "") for tag in tags)
         in_scope = discovers and all(member.tags.get(tag) in scope[tag] for tag in scope)
-        if member.tags.keys() == set(tags) and (in_scope or group in wanted):
+        is_found = in_scope and set(group) != {other}
+        if member.tags.keys() == set(tags) and (is_found or group in wanted):
             staying.append(member)
             groups.append(group)
         else:

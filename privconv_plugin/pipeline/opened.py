@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
-from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.accounts.admission import require_same_meaning
+from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.ledger.database import open_ledger
 from privconv_plugin.ledger.journal import Journal
-from privconv_plugin.pipeline.guards import require_same_meaning
 from privconv_plugin.stores.base import ConnectionLookup, Sink, StoreFacts
 from privconv_plugin.stores.opening import open_sink
 
@@ -21,11 +21,11 @@ class OpenStream:
 
 @contextmanager
 def open_stream(
-    config: StreamConfig, ledger_url: str | None, connections: ConnectionLookup | None
+    stream: Stream, ledger_url: str | None, connections: ConnectionLookup | None
 ) -> Iterator[OpenStream]:
     with open_ledger(ledger_url) as ledger:
-        ledger.lock(config.name)
-        journal = Journal(ledger, config.name)
-        require_same_meaning(config, journal.state())
-        with closing(open_sink(config, connections)) as sink:
+        ledger.lock(stream.name)
+        journal = Journal(ledger, stream.name)
+        require_same_meaning(stream.name, journal.state().meaning, stream.meaning)
+        with closing(open_sink(stream.config, connections)) as sink:
             yield OpenStream(journal, sink, sink.connect())

@@ -4,8 +4,9 @@ from contextlib import closing
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.config.stream import StreamConfig
-from privconv_plugin.pipeline import guards, terms
+from privconv_plugin.pipeline import account, guards
 from privconv_plugin.pipeline.opened import OpenStream, open_stream
 from privconv_plugin.pipeline.publish.publisher import Progress, Publisher
 from privconv_plugin.pipeline.release.commit import release_windows
@@ -31,19 +32,20 @@ def run_stream(
     progress: Progress | None = None,
 ) -> RunResult:
     """Release and publish every due window that ends by `until`. Running it again is safe."""
-    with open_stream(config, ledger_url, connections) as stream:
-        journal = stream.journal
-        guards.require_ledger_not_behind(config, journal, stream.sink)
-        journal.declare_cap(terms.cap_of(config))
+    stream = Stream.of(config)
+    with open_stream(stream, ledger_url, connections) as opened:
+        journal = opened.journal
+        guards.require_ledger_not_behind(config, journal, opened.sink)
+        account.note_standing(stream, journal)
         first = journal.state().next_window
         due = range(first, max(first, config.windows_due(datetime.now(UTC), until)))
         warnings: tuple[str, ...] = ()
-        with closing(Publisher(config, journal, stream.sink, due.stop, progress)) as publisher:
+        with closing(Publisher(config, journal, opened.sink, due.stop, progress)) as publisher:
             # What is already spent is published first, whatever state the source is in.
             publisher.publish(first)
             publisher.wait()
             if due:
-                warnings = _release(config, stream, publisher, due, connections)
+                warnings = _release(stream, opened, publisher, due, connections)
             publisher.finish()
     return RunResult(
         released=len(due),
@@ -54,22 +56,22 @@ def run_stream(
 
 
 def _release(
-    config: StreamConfig,
-    stream: OpenStream,
+    stream: Stream,
+    opened: OpenStream,
     publisher: Publisher,
     due: range,
     connections: ConnectionLookup | None,
 ) -> tuple[str, ...]:
-    journal, state = stream.journal, stream.journal.state()
-    guards.require_budget(config, journal, due)
+    config, journal, state = stream.config, opened.journal, opened.journal.state()
+    account.require_budget(stream, journal, due)
     with closing(open_source(config, connections)) as source:
         facts = source.connect()
         guards.require_within_retention(config, state, facts, datetime.now(UTC))
         # Once the names have been seen, their absence means a quiet window and not a typo.
-        if state.checked_names != terms.names_of(config):
+        if state.checked_names != stream.names:
             source.check_names()
-            stream.sink.check_writable()
-        with closing(release_windows(config, journal, source, due)) as batches:
+            opened.sink.check_writable()
+        with closing(release_windows(stream, journal, source, due)) as batches:
             for batch in batches:
                 publisher.publish(batch.stop, continues=batch.stop < due.stop)
-    return facts.warnings + stream.sink_facts.warnings + guards.cautions(config)
+    return facts.warnings + opened.sink_facts.warnings + guards.cautions(config)

@@ -7,11 +7,12 @@ from airflow.dag_processing.dagbag import DagBag
 from airflow.serialization.serialized_objects import DagSerialization
 from markdown_it import MarkdownIt
 
+from privconv_plugin.accounts.statement import describe_guarantee
+from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.airflow import sink_asset, stream_dag
 from privconv_plugin.airflow.assets import location_uri
 from privconv_plugin.config.locations import SinkConfig
 from privconv_plugin.errors import InputError
-from privconv_plugin.pipeline.guarantee import describe_guarantee
 from tests.support.airflow.home import DAGS, AirflowHome
 from tests.support.streams.configs import stream_config, stream_settings
 
@@ -160,5 +161,5 @@ def test_the_dags_page_gives_filters_and_guarantee_with_users_text_as_text(tmp_p
     shown = " ".join("".join(piece.content for piece in block.children) for block in blocks)
     assert text in shown
     assert f"recent: {config.filters[0].describe()}" in shown
-    assert " ".join(describe_guarantee(config).split()) in shown
+    assert " ".join(describe_guarantee(Terms.of(config), config.timeline).split()) in shown
     assert not dag.get_task("release").template_fields

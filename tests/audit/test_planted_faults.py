@@ -11,9 +11,9 @@ import polars as pl
 import pytest
 import scipy
 
+from privconv_plugin.accounts.units import Unit
 from privconv_plugin.arrays import power_response
 from privconv_plugin.audit import scenarios
-from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.filters.base import COUNTS
 from privconv_plugin.mechanisms import design, stream_noise
 from privconv_plugin.mechanisms.circular import CircularNoise
@@ -195,7 +195,7 @@ def test_an_amount_that_is_not_clipped(monkeypatch):
 
 
 def test_an_amount_whose_noise_follows_the_smaller_bound(monkeypatch):
-    monkeypatch.setattr(StreamConfig, "contribution", Contribution(size=AMOUNTS["clip"][1]))
+    monkeypatch.setattr(Unit, "contribution", Contribution(size=AMOUNTS["clip"][1]))
     assert failures(audit_of(AMOUNTS)) >= WHOLE_LOSS
 
 

@@ -14,9 +14,9 @@ from privconv_plugin.privacy.accounting import Cost
 from privconv_plugin.privacy.budget import Budget
 from tests.support.faults.processes import KILLED, Trap
 from tests.support.ledger.entries import (
-    HOUR,
     MEANING,
     NOISE,
+    TERMS,
     contents,
     drop_connections,
     entry,
@@ -37,7 +37,7 @@ def test_what_is_committed_is_read_back(each_ledger_url):
     with open_ledger(each_ledger_url) as ledger:
         journal = Journal(ledger, "clicks")
         assert journal.state() == StreamState(MEANING, next_window=3)
-        assert journal.epochs() == [Epoch(1, range(3), {"mechanism": "stream"})]
+        assert journal.epochs() == [Epoch(1, range(3), TERMS)]
         assert journal.members() == [Member(0, tags, 0)]
         assert journal.seeds(range(2, 3)) == second.seeds
         ticks = journal.ticks("counts", 0, range(1, 3))
@@ -69,9 +69,8 @@ def test_claims_merge_until_their_terms_change(each_ledger_url):
     with open_ledger(each_ledger_url) as ledger:
         Journal(ledger, "clicks").declare_cap(cap)
         claims = [replace(claim, cap=cap) for claim in (entry(range(3)).claim, dearer.claim)]
-        assert read_claims(ledger, "events") == claims
-        assert read_claims(ledger, "events", since=3 * HOUR) == claims[1:]
-        assert read_claims(ledger, "other events") == []
+        assert read_claims(ledger, ["clicks"]) == claims
+        assert read_claims(ledger, ["other"]) == []
 
 
 @pytest.mark.parametrize("windows", [range(2), range(1, 3), range(3, 4)])

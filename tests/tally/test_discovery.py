@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 import scipy
 
+from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.pipeline.release import bounding, discovery
-from privconv_plugin.pipeline.release.discovery import selection_threshold
 from privconv_plugin.privacy.accounting import Cost
 from tests.support.streams.tallies import small_config, tally
 
@@ -135,9 +135,9 @@ def test_a_group_of_one_unit_appears_with_probability_delta(protect, size):
 
 def test_the_stated_threshold_and_mu_are_those_of_the_selection():
     config, cost, trials = discovering(protect={"events": 3}), Cost(0.1, 1e-7), 20_000
-    votes = math.ceil(selection_threshold(config, cost)) + 30
+    votes = math.ceil(Terms.of(config).selection(cost).threshold) + 30
     rows = [(0, None, votes, str(number)) for number in range(trials)]
     appeared = len(tally(config, rows, selection=cost).groups)
-    lead = (votes - selection_threshold(config, cost)) * cost.mu / 3
+    lead = (votes - Terms.of(config).selection(cost).threshold) * cost.mu / 3
     assert is_likely(appeared, trials, scipy.stats.norm.cdf(lead))
     assert not is_likely(appeared, trials, scipy.stats.norm.cdf(lead / 0.7))

@@ -12,6 +12,7 @@ import scipy
 from hypothesis import given
 from hypothesis import strategies as st
 
+from privconv_plugin.accounts.units import unit_of
 from privconv_plugin.pipeline.release import bounding
 from tests.support.streams.tallies import STEPS, small_config, tally
 
@@ -164,7 +165,7 @@ def test_removing_a_person_moves_the_counts_within_the_sensitivity(stream, root,
     size = 800
     whitening = np.linalg.inv(np.eye(size) - root * np.eye(size, k=-1))[:, :STEPS]
     autocorrelation = (whitening.T @ whitening)[0]
-    sensitivity = config.contribution.sensitivity(autocorrelation, STEPS)
+    sensitivity = unit_of(config).contribution.sensitivity(autocorrelation, STEPS)
     assert np.linalg.norm(whitening @ change.T) <= sensitivity * (1 + 1e-9)
 
 
@@ -172,7 +173,7 @@ def test_removing_a_person_moves_the_counts_within_the_sensitivity(stream, root,
 def test_as_many_events_are_kept_as_the_bounds_allow(stream):
     config, rows = stream
     config = person_config(**config.protect.model_dump(exclude_none=True))
-    bounds = config.contribution
+    bounds = unit_of(config).contribution
     cells = Counter((group, step) for step, _, _, group in rows if group in "ab")
     groups = Counter()
     for (group, _), count in cells.items():
@@ -193,4 +194,7 @@ def test_as_many_events_are_kept_as_the_bounds_allow(stream):
 def test_removing_an_amount_moves_one_count_within_the_sensitivity(rows):
     config = small_config(Path("unused"), {"aggregate": "value", "clip": [-3, 2]})
     change = tally(config, rows).values - tally(config, rows[1:]).values
-    assert np.linalg.norm(change) <= config.contribution.sensitivity(np.ones(1), STEPS) + 1e-12
+    assert (
+        np.linalg.norm(change)
+        <= unit_of(config).contribution.sensitivity(np.ones(1), STEPS) + 1e-12
+    )

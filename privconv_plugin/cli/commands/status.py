@@ -31,13 +31,14 @@ def _describe(status: "Status") -> str:
                 span.start,
                 span.end,
                 " + ".join(span.streams),
-                number(span.epsilon),
+                span.unit,
+                number(span.epsilon) or "unbounded",
                 f"{span.delta:g}",
             ]
             for span in status.spent
         ]
-        header = ["from", "to", "by", "ε", "δ"]
-        sections.append(f"Spent on each window:\n{table([header, *rows], left=3)}")
+        header = ["from", "to", "by", "on", "ε", "δ"]
+        sections.append(f"Spent on each unit:\n{table([header, *rows], left=4)}")
     if status.horizons:
         sections.append(describe_horizons(status.unit, status.horizons))
     sections += [paragraph(f"Change: {change}") for change in status.changes]

@@ -5,6 +5,9 @@ from datetime import datetime
 
 import numpy as np
 
+from privconv_plugin.accounts.admission import require_same_meaning
+from privconv_plugin.accounts.keys import meaning_of
+from privconv_plugin.accounts.statement import Spent
 from privconv_plugin.arrays import Floats, Ints
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.config.stream_keys import Group
@@ -14,7 +17,7 @@ from privconv_plugin.ledger.database import ledger_exists, open_ledger
 from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.location import describe_url, resolve_url
 from privconv_plugin.ledger.records import Epoch, Member
-from privconv_plugin.pipeline.guards import require_same_meaning
+from privconv_plugin.pipeline.account import read_spending
 from privconv_plugin.pipeline.publish.filtering import Output
 from privconv_plugin.pipeline.publish.series import ReleasedSeries
 from privconv_plugin.timeline import format_time
@@ -39,6 +42,7 @@ class Overview:
     windows: range
     epochs: list[Epoch]
     """Those that have one of `windows`."""
+    spent: tuple[Spent, ...]
     groups: list[Group]
     groups_left_out: int
     stride: int
@@ -81,7 +85,7 @@ def read_overview(
         raise _nothing_released(config, describe_url(resolve_url(ledger_url)), since)
     with open_ledger(ledger_url) as ledger:
         history = History(ledger, config.name)
-        require_same_meaning(config, history.state())
+        require_same_meaning(config.name, history.state().meaning, meaning_of(config))
         return _read(config, history, since)
 
 
@@ -125,6 +129,7 @@ def _read(config: StreamConfig, history: History, since: datetime | None) -> Ove
     return Overview(
         windows=windows,
         epochs=epochs,
+        spent=read_spending(history),
         groups=list(row_of),
         groups_left_out=len(groups) - len(row_of),
         stride=stride,

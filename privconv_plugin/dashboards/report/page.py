@@ -14,15 +14,14 @@ import numpy as np
 import polars as pl
 from plotly.offline import get_plotlyjs
 
+from privconv_plugin.accounts.statement import describe_guarantee
+from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.arrays import Floats, Ints
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.dashboards.report.overview import Overview
 from privconv_plugin.dashboards.trust import BAND_WIDTH, caveat, unsettled_steps
 from privconv_plugin.durations import format_duration
 from privconv_plugin.filters.base import FilterSpec
-from privconv_plugin.pipeline.guarantee import describe_guarantee
-from privconv_plugin.pipeline.terms import settings_of
-from privconv_plugin.privacy.budget import Budget
 
 
 @dataclass(frozen=True)
@@ -51,12 +50,13 @@ def render_page(
             if spec.name in overview.lines
         ],
     }
+    guarantee = describe_guarantee(Terms.of(config), config.timeline, overview.spent)
     assets = files(__package__)
     return Template(assets.joinpath("page.html").read_text("utf-8")).substitute(
         name=html.escape(config.name),
         facts=_elements("li", _facts(config, overview)),
         notes=_elements("p", _notes(config, overview, made_up=bool(comparisons))),
-        guarantee=_elements("p", [describe_guarantee(config)]),
+        guarantee=_elements("p", [guarantee]),
         band_width=BAND_WIDTH,
         # With no "<" in it, no name can end the script element that holds the data.
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
@@ -77,7 +77,7 @@ def _facts(config: StreamConfig, overview: Overview) -> list[str]:
         f"{config.timeline.window_start(window).astimezone(zone):%Y-%m-%d %H:%M}"
         for window in (windows.start, windows.stop)
     )
-    budgets = dict.fromkeys(str(Budget(**epoch.settings["budget"])) for epoch in overview.epochs)
+    budgets = dict.fromkeys(str(epoch.terms.budget) for epoch in overview.epochs)
     released = sum(
         epoch.windows.stop - max(epoch.windows.start, windows.start) for epoch in overview.epochs
     )
@@ -96,12 +96,9 @@ def _notes(config: StreamConfig, overview: Overview, made_up: bool) -> list[str]
             "These clicks are made up, so the page can also draw the true series and the usual "
             "method: white noise on each count. A real report shows neither."
         )
-    present = settings_of(config) | {"filters": None}
-    if any(epoch.settings | {"filters": None} != present for epoch in overview.epochs):
-        notes.append(
-            "Some windows were released under other privacy settings than the config has now. "
-            "The guarantee below is that of the present settings."
-        )
+    present = Terms.of(config).model_dump(exclude={"filters"})
+    if any(epoch.terms.model_dump(exclude={"filters"}) != present for epoch in overview.epochs):
+        notes.append("Some windows were released under other privacy settings than today's.")
     if overview.stride > 1:
         notes.append(
             f"Each point is the mean of {overview.stride:,} steps, and its band errs on the wide "

@@ -80,15 +80,15 @@ class Publisher:
         self._next = stop
 
     def _records(self, epoch: Epoch, windows: range) -> list[ReleaseRecord]:
-        timeline, budget = self._config.timeline, epoch.settings["budget"]
+        timeline, budget = self._config.timeline, epoch.terms.budget
         return [
             ReleaseRecord(
                 stream=self._config.name,
                 window=window,
                 start=to_nanoseconds(timeline.window_start(window)),
                 end=to_nanoseconds(timeline.window_start(window + 1)),
-                epsilon=budget["epsilon"],
-                delta=budget["delta"],
+                epsilon=budget.epsilon,
+                delta=budget.delta,
                 epoch=epoch.number,
             )
             for window in windows

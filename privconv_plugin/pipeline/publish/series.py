@@ -4,10 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from pydantic import TypeAdapter
-
 from privconv_plugin.config.stream import StreamConfig
-from privconv_plugin.filters import AnyFilterSpec
 from privconv_plugin.filters.base import Filter, FilterSpec
 from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.records import Epoch, Member
@@ -22,10 +19,8 @@ from privconv_plugin.pipeline.publish.filtering import (
     WindowFiltering,
     reach,
 )
-from privconv_plugin.pipeline.terms import build_filter
 
 _VALUES_IN_MEMORY = 1 << 23
-_SPEC: TypeAdapter[AnyFilterSpec] = TypeAdapter(AnyFilterSpec)
 
 
 @dataclass(frozen=True)
@@ -67,7 +62,7 @@ class ReleasedSeries:
             for spec in self._config.filters:
                 own = stored.get(spec.name, spec)
                 try:
-                    built = build_filter(own, self._timeline, epoch.is_stream)
+                    built = epoch.terms.build(own, self._timeline)
                 except ValueError:
                     continue  # Newer than the epoch, and too long for its self-contained windows.
                 if built.channel in self._history.design(epoch):
@@ -142,7 +137,7 @@ class ReleasedSeries:
 
 
 def _stored_specs(epoch: Epoch) -> dict[str, FilterSpec]:
-    return {spec["name"]: _SPEC.validate_python(spec) for spec in epoch.settings["filters"]}
+    return {spec.name: spec for spec in epoch.terms.filters}
 
 
 def _chunks(members: Sequence[Member], size: int) -> Iterator[list[Member]]:

@@ -3,15 +3,15 @@
 from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.config.stream_keys import Group
+from privconv_plugin.ledger.claims import add_marks
 from privconv_plugin.ledger.journal import Entry, Journal
 from privconv_plugin.ledger.records import Epoch, Member
 from privconv_plugin.mechanisms.design import Design
 from privconv_plugin.mechanisms.release import Release, oldest_seed
-from privconv_plugin.pipeline import terms
+from privconv_plugin.pipeline import account
 from privconv_plugin.pipeline.batches import next_batch
-from privconv_plugin.pipeline.guards import require_budget
 from privconv_plugin.pipeline.membership import Membership, membership
 from privconv_plugin.pipeline.release.noising import noisy_blocks
 from privconv_plugin.pipeline.release.tally import RawCounts, read_counts
@@ -22,11 +22,12 @@ _DISCOVERY_WINDOWS = 24
 
 
 def release_windows(
-    config: StreamConfig, journal: Journal, source: Source, due: range
+    stream: Stream, journal: Journal, source: Source, due: range
 ) -> Generator[range, None, None]:
     """Release `due` in batches, and yield each once it is committed."""
-    selection = terms.window_costs(config).selection
-    members = membership(config, journal.members(due.start))
+    config, terms = stream.config, stream.terms
+    selection = terms.costs.selection
+    members = membership(config, journal.members(due.start), journal.state().other)
 
     with ThreadPoolExecutor(max_workers=1) as reader:
 
@@ -35,16 +36,16 @@ def release_windows(
             if selection:
                 # Any window may add a great many groups.
                 windows = windows[:_DISCOVERY_WINDOWS]
-            return windows, reader.submit(read_counts, config, source, windows, known, selection)
+            return windows, reader.submit(read_counts, stream, source, windows, known, selection)
 
         windows, reading = read(due.start, members.groups)
-        epoch, design = terms.next_epoch(config, journal, due.start)
+        epoch, design = journal.next_epoch(terms, stream.timeline, due.start)
         while True:
             counts, batch = reading.result(), windows
             if batch.stop < due.stop:
                 windows, reading = read(batch.stop, counts.groups)
-            epoch = Epoch(epoch.number, range(epoch.windows.start, batch.stop), epoch.settings)
-            joining = _commit(config, journal, epoch, design, batch, members, counts)
+            epoch = Epoch(epoch.number, range(epoch.windows.start, batch.stop), terms)
+            joining = _commit(stream, journal, epoch, design, batch, members, counts)
             members = Membership([*members.staying, *joining], [], counts.groups)
             del counts
             yield batch
@@ -53,7 +54,7 @@ def release_windows(
 
 
 def _commit(
-    config: StreamConfig,
+    stream: Stream,
     journal: Journal,
     epoch: Epoch,
     design: Design,
@@ -62,7 +63,7 @@ def _commit(
     counts: RawCounts,
 ) -> list[Member]:
     """Returns the groups that joined."""
-    timeline, known = config.timeline, len(members.staying)
+    config, timeline, known = stream.config, stream.timeline, len(members.staying)
     newcomers = zip(counts.groups[known:], counts.first_windows[known:], strict=True)
     joining = [
         Member(row, dict(zip(config.tags, group, strict=True)), first_window)
@@ -79,7 +80,7 @@ def _commit(
         windows=windows,
         epoch=epoch,
         design=design,
-        claim=terms.claim_of(config, windows),
+        claim=stream.claim(windows),
         joining=joining,
         leaving=members.leaving,
         blocks=noisy_blocks(release, journal, [*members.staying, *joining], counts.values),
@@ -87,8 +88,9 @@ def _commit(
     )
     with journal.ledger.writing():
         # Checked again here, where no other stream can commit in between.
-        require_budget(config, journal, windows)
-        journal.commit(entry, terms.meaning_of(config))
-        journal.declare_cap(terms.cap_of(config))
-        journal.update(checked_names=terms.names_of(config))
+        marks = account.require_budget(stream, journal, windows)
+        journal.commit(entry, stream.meaning)
+        journal.declare_cap(stream.cap)
+        journal.update(checked_names=stream.names, other=config.source.other)
+        add_marks(journal.ledger, stream.name, marks)
     return joining

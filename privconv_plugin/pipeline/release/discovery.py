@@ -18,28 +18,16 @@ from privconv_plugin.pipeline.release.bounding import (
     sample,
 )
 from privconv_plugin.pipeline.release.groups import GroupIndex, Numbering
-from privconv_plugin.privacy.accounting import Cost
 from privconv_plugin.privacy.selection import Selection
 from privconv_plugin.stores.base import tag_columns
-
-
-def selection_rule(config: StreamConfig, selection: Cost) -> Selection:
-    if config.protect.person:
-        return Selection.calibrate(selection, config.discovery.max_groups, 1)
-    return Selection.calibrate(selection, config.contribution.events, config.contribution.per_group)
-
-
-def selection_threshold(config: StreamConfig, selection: Cost) -> float:
-    """How many people (or else events) in one window give a new group an even chance."""
-    return selection_rule(config, selection).threshold
 
 
 class Election:
     """The selection of new groups in some consecutive windows. Use it once."""
 
-    def __init__(self, config: StreamConfig, known: Sequence[Group], selection: Cost) -> None:
+    def __init__(self, config: StreamConfig, known: Sequence[Group], rule: Selection) -> None:
         self._config = config
-        self._rule = selection_rule(config, selection)
+        self._rule = rule
         self._known = GroupIndex(config, known)
         self._tags = tag_columns(len(config.tags))
         self._candidates = Numbering(self._tags)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
+from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.arrays import Floats
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.config.stream_keys import Group
@@ -30,7 +31,7 @@ class RawCounts:
 
 
 def read_counts(
-    config: StreamConfig,
+    stream: Stream,
     source: Source,
     windows: range,
     known: Sequence[Group],
@@ -38,15 +39,17 @@ def read_counts(
 ) -> RawCounts:
     """The counts of the `known` groups, then of those that each window selects at that cost.
 
-    Given the groups, one unit moves each window's counts by at most `config.contribution`.
+    Given the groups, one unit moves each window's counts by at most its `contribution`.
     """
-    first_windows = dict.fromkeys(known, windows.start)
-    if config.protect.person:
-        parts = _bounded_by_person(config, source, windows, first_windows, selection)
+    config, first_windows = stream.config, dict.fromkeys(known, windows.start)
+    if stream.terms.unit.identifier:
+        parts = _bounded_by_person(stream, source, windows, first_windows, selection)
     else:
         sums = read_sums(config, source, windows)
         if selection:
-            first_windows |= Election(config, known, selection).by_events(sums)
+            first_windows |= Election(config, known, stream.terms.selection(selection)).by_events(
+                sums
+            )
         parts = list(_of_published_groups(config, [sums], first_windows))
     values = np.zeros((len(first_windows), len(config.timeline.steps_of(windows))))
     for part in parts:
@@ -66,7 +69,7 @@ def _of_published_groups(
 
 
 def _bounded_by_person(
-    config: StreamConfig,
+    stream: Stream,
     source: Source,
     windows: range,
     first_windows: dict[Group, int],
@@ -77,14 +80,14 @@ def _bounded_by_person(
     It reads many windows at once while they are small. With discovery it reads them twice, since
     a person's events are chosen among the groups that were selected.
     """
-    bounds = bounds_of(config.contribution)
+    config, bounds = stream.config, bounds_of(stream.terms.unit.contribution)
     events = pl.col("events").cast(pl.Float64)
     total = events * pl.col("amount") if config.source.clip else events
     parts: list[pl.DataFrame] = []
 
     def elect(span: range) -> None:
         assert selection is not None
-        election = Election(config, list(first_windows), selection)
+        election = Election(config, list(first_windows), stream.terms.selection(selection))
         first_windows.update(election.by_people(read_rows(config, source, span), len(span) > 1))
 
     def count(span: range) -> None:

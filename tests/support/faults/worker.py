@@ -132,9 +132,9 @@ def _publish_before_commit():
     """A planted bug: every release joins a transaction that ends after the sink has the values."""
     from privconv_plugin.pipeline import run
 
-    def release(original, config, stream, publisher, *rest):
-        with stream.journal.ledger.writing():
-            warnings = original(config, stream, publisher, *rest)
+    def release(original, stream, opened, publisher, *rest):
+        with opened.journal.ledger.writing():
+            warnings = original(stream, opened, publisher, *rest)
             publisher.wait()
         return warnings
 

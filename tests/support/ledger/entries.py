@@ -5,15 +5,22 @@ from contextlib import contextmanager
 import numpy as np
 from sqlalchemy import NullPool, create_engine, inspect
 
+from privconv_plugin.accounts.claims import Claim
+from privconv_plugin.accounts.terms import Terms
+from privconv_plugin.accounts.units import Event
 from privconv_plugin.ledger.encoding import encode_ticks
 from privconv_plugin.ledger.journal import Entry
-from privconv_plugin.ledger.records import Claim, Epoch, Member
+from privconv_plugin.ledger.records import Epoch, Member
 from privconv_plugin.mechanisms.stream_noise import StreamNoise
 from privconv_plugin.privacy.accounting import Cost
+from privconv_plugin.privacy.budget import Budget
 from privconv_plugin.privacy.randomness import Seed
 
 MEANING = {"step": "1m"}
 NOISE = StreamNoise(np.array([1.0, 0.5]), scale=4.25, grid=2.0**-7, mu=0.1 + 0.2)
+TERMS = Terms(
+    mechanism="stream", noise="gaussian", budget=Budget(1, 1e-6), unit=Event(), filters=()
+)
 HOUR = 3600 * 10**9
 
 
@@ -23,9 +30,9 @@ def entry(windows, *, stream="clicks", value=7, seeds=None, tags=None):
     scope = {"campaign": ["spring"]}
     return Entry(
         windows=windows,
-        epoch=Epoch(1, range(windows.stop), {"mechanism": "stream"}),
+        epoch=Epoch(1, range(windows.stop), TERMS),
         design={"counts": NOISE},
-        claim=Claim(stream, "events", scope, None, "1h+0s UTC", Cost(NOISE.mu), **times, cap=None),
+        claim=Claim(stream, scope, Event(), "1h+0s UTC", Cost(NOISE.mu), 1e-6, **times),
         joining=[] if windows.start else [Member(0, tags or {"campaign": "spring"}, 0)],
         leaving=[],
         blocks={("counts", 0, window): encode_ticks(np.full((1, 3), value)) for window in windows},

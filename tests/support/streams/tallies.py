@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.audit.source import MadeUpSource
 from privconv_plugin.pipeline.release.tally import read_counts
 from privconv_plugin.stores.base import tag_columns
@@ -34,4 +35,4 @@ def records(config, rows):
 def tally(config, rows, windows=range(1), known=None, selection=None, chunk_rows=100_000):
     source = MadeUpSource(records(config, rows), chunk_rows)
     known = config.declared_groups if known is None else known
-    return read_counts(config, source, windows, known, selection)
+    return read_counts(Stream.of(config), source, windows, known, selection)

@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass
 from datetime import timedelta
 
-from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.mechanisms.design import Design
 from privconv_plugin.mechanisms.stream_noise import StreamNoise
 from privconv_plugin.privacy.accounting import Cost, compose
+from privconv_plugin.timeline import Timeline
 
 _SPANS = {"day": timedelta(days=1), "week": timedelta(weeks=1), "month": timedelta(days=30)}
 
@@ -23,27 +24,27 @@ class Horizon:
     mu: float
 
 
-def horizons(config: StreamConfig, design: Design, selection: Cost | None) -> list[Horizon]:
+def horizons(terms: Terms, timeline: Timeline, design: Design) -> list[Horizon]:
     """Independent noise composes as sqrt(windows); continued noise, as its taps allow."""
-    counts = {span: math.ceil(length / config.window) for span, length in _SPANS.items()}
+    counts = {span: math.ceil(length / timeline.window) for span, length in _SPANS.items()}
     spans = {"window": 1} | {span: count for span, count in counts.items() if count > 1}
     growth = {
-        channel: noise.growth(config.timeline, config.contribution, list(spans.values()))
+        channel: noise.growth(timeline, terms.unit.contribution, list(spans.values()))
         if isinstance(noise, StreamNoise)
         else [math.sqrt(windows) for windows in spans.values()]
         for channel, noise in design.items()
     }
-    found = []
+    selection, found = terms.costs.selection, []
     for position, (span, windows) in enumerate(spans.items()):
         costs = [
-            Cost(noise.mu * growth[channel][position], noise=config.noise)
+            Cost(noise.mu * growth[channel][position], noise=terms.noise)
             for channel, noise in design.items()
         ]
-        delta = config.budget.delta
+        delta = terms.budget.delta
         if selection:
             costs.append(Cost(selection.mu * math.sqrt(windows), selection.delta * windows))
             delta += selection.delta * (windows - 1)
         cost = compose(costs)
-        epsilon = config.budget.epsilon if windows == 1 else cost.epsilon(delta)
+        epsilon = terms.budget.epsilon if windows == 1 else cost.epsilon(delta)
         found.append(Horizon(span, windows, epsilon, min(delta, 1.0), cost.mu))
     return found

@@ -1,0 +1,1 @@
+"""What was spent on whom, and whether more may be. The ledger stores these types."""

@@ -1,0 +1,100 @@
+"""Budget belongs to the data: whether a stream may spend on more of it."""
+
+from collections.abc import Mapping, Sequence
+
+from privconv_plugin.accounts.claims import Claim, Overlap, overlaps
+from privconv_plugin.accounts.keys import Json
+from privconv_plugin.config.text import fold
+from privconv_plugin.errors import RefusalError
+from privconv_plugin.timeline import format_nanoseconds
+
+_CLOCK = ("time", "time_format", "timezone", "stamped", "repeated_time")
+"""The conventions that give a row its time."""
+_USUAL_TIME_COLUMNS = ("time", "timestamp", "date", "_time")
+
+
+def admit(own: Claim, claims: Sequence[Claim]) -> None:
+    """Raise unless `own` is alone on its units, or fits every cap that they are under."""
+    for overlap in overlaps(own, claims):
+        if len(overlap.claims) > 1:
+            _check(overlap)
+
+
+def _check(overlap: Overlap) -> None:
+    own, *others = overlap.claims
+    names = " and ".join(claim.stream for claim in others)
+    span = f"{format_nanoseconds(overlap.start)} to {format_nanoseconds(overlap.end)}"
+    what = "people" if all(claim.unit.spans_scopes for claim in overlap.claims) else "events"
+    shared = f"The stream {own.stream} would spend on {what} that {names} already used from {span}."
+    after = format_nanoseconds(max(claim.end for claim in others))
+    apart = f"To replace a stream, stop the old one and give the new one `start: {after}`."
+    if what == "events":
+        apart += " To run both, give them disjoint values of a tag in `where` or `group_by`."
+    if (cost := overlap.cost) is None:
+        raise RefusalError(
+            f"{shared} They protect different units, or bound them in different windows, so "
+            "their costs cannot be added. Under `aggregate: sum` an event is part of a record, and "
+            "under `count` or `value` it is a whole one.",
+            f"Give them the same `protect`, windows and kind of event, and a `budget.cap`. {apart}",
+        )
+    if uncapped := [claim.stream for claim in overlap.claims if claim.cap is None]:
+        raise RefusalError(
+            shared,
+            f"{apart} Or share the budget: add a `budget.cap` to {' and '.join(uncapped)}, and "
+            "run the older stream first so that its cap is recorded.",
+        )
+    for claim in overlap.claims:
+        if claim.cap and not cost.fits(claim.cap):
+            raise RefusalError(
+                f"{shared} Together they cost ε = {cost.epsilon(claim.cap.delta):.4g}, "
+                f"over the cap of {claim.stream} ({claim.cap}).",
+                "Lower this stream's budget, or raise every stream's cap.",
+            )
+
+
+def require_same_meaning(name: str, stored: Json | None, wanted: Json) -> None:
+    if stored is None or not (changed := [k for k in wanted if wanted[k] != stored.get(k)]):
+        return
+    changes = "; ".join(f"{key} was {stored.get(key)} and is now {wanted[key]}" for key in changed)
+    remedy = (
+        "Change it back. To go on with the new setting, use a new name and a `start` no earlier "
+        "than the end of the last released window: `privconv status` shows it for the old config."
+    )
+    if changed == ["start"]:
+        remedy = (
+            "Change it back. Earlier windows cannot be added, because noise has been published "
+            "for the time after them; to leave out later ones, use `privconv skip`."
+        )
+    raise RefusalError(f"The stream {name} has already released windows: {changes}.", remedy)
+
+
+def require_same_conventions(
+    name: str, wanted: Mapping[str, str], stored: Mapping[str, Mapping[str, str]]
+) -> None:
+    """`stored` is by stream. Read another way, a released row could fall in a later window."""
+    for stream, theirs in sorted(stored.items(), key=lambda item: item[0] != name):
+        for key, value in wanted.items():
+            if _agrees(key, theirs.get(key, value), value):
+                continue
+            was = f"source.{key} was {theirs[key] or 'left out'} and is now {value}"
+            if stream == name:
+                raise RefusalError(
+                    f"The stream {name} has already released windows: {was}. Released rows could "
+                    "be read differently, and released again.",
+                    "Change it back. Give a file of new events that is written another way a new "
+                    "path and a stream of its own.",
+                )
+            if key in _CLOCK:
+                way = "by another time column" if key == "time" else "with other times"
+                raise RefusalError(
+                    f"The stream {stream} reads the same file {way}, so {name} could spend on its "
+                    f"rows again at another time: {was}.",
+                    f"Read the file as {stream} does.",
+                )
+
+
+def _agrees(key: str, stored: str, wanted: str) -> bool:
+    if key != "time":
+        return stored == wanted
+    # Format 1 did not record which of the usual columns it had found.
+    return fold(wanted) in map(fold, [stored] if stored else _USUAL_TIME_COLUMNS)

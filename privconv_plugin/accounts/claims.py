@@ -1,0 +1,109 @@
+"""What a stream has spent on which events, and which claims can fall on one unit together."""
+
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
+from itertools import combinations, pairwise
+
+from privconv_plugin.accounts.units import AnyUnit
+from privconv_plugin.privacy.accounting import Cost, compose
+from privconv_plugin.privacy.budget import Budget
+
+Scope = Mapping[str, Sequence[str]]
+
+_SAME_EVENTS = ("_field", "_result")
+"""Columns of an export whose rows tell of one event in several ways."""
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What a stream has spent on each unit within `scope`, from `start` to `end`."""
+
+    stream: str
+    scope: Scope
+    unit: AnyUnit
+    window_grid: str
+    cost: Cost
+    budget_delta: float
+    """The δ at which the cost is stated."""
+    start: int
+    end: int
+    assumed: bool = False
+    """Booked for a lost ledger, from a sink that did not record the unit."""
+    cap: Budget | None = None
+    """The stream's latest cap, which is not part of the claim's row."""
+
+    def provable_scope(self) -> dict[str, set[str]]:
+        """What can show two streams to be disjoint. Values that a source may equate are equal."""
+        return {
+            tag: set(map(_coarse, values))
+            for tag, values in self.scope.items()
+            if tag not in _SAME_EVENTS
+        }
+
+    def composes_with(self, other: "Claim") -> bool:
+        ours, theirs = self.provable_scope(), other.provable_scope()
+        disjoint = any(ours[tag].isdisjoint(theirs[tag]) for tag in ours.keys() & theirs.keys())
+        if disjoint and not (self.unit.spans_scopes and other.unit.spans_scopes):
+            return True
+        same_windows = self.window_grid == other.window_grid
+        return self.unit.composes_with(other.unit, same_windows, not disjoint)
+
+
+def _coarse(value: str) -> str:
+    text = unicodedata.normalize("NFKC", value).strip()
+    if text.casefold() in ("true", "false"):
+        return text.casefold()
+    try:
+        return str(Decimal(text).normalize() + 0)
+    except (InvalidOperation, ArithmeticError):
+        return text
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """Claims that can all fall on one unit from `start` to `end`. Ours is first."""
+
+    start: int
+    end: int
+    claims: tuple[Claim, ...]
+
+    @property
+    def cost(self) -> Cost | None:
+        """None if the claims protect different units, so that no sum is true of any of them."""
+        if not all(first.composes_with(second) for first, second in combinations(self.claims, 2)):
+            return None
+        return compose(claim.cost for claim in self.claims)
+
+
+def _sharing_an_event(own: Claim, others: Sequence[Claim]) -> set[frozenset[int]]:
+    """Each set of `others`, by position, whose scopes hold one of `own`'s possible events."""
+    sets = {frozenset(range(len(others)))}
+    scopes = [other.provable_scope() for other in others]
+    ours = own.provable_scope() if others else {}
+    for tag in {tag for scope in scopes for tag in scope}:
+        unrestricted = frozenset(n for n, scope in enumerate(scopes) if tag not in scope)
+        listing = defaultdict(set)
+        for position, scope in enumerate(scopes):
+            for value in scope.get(tag, ()):
+                listing[value].add(position)
+        values = ours.get(tag, listing)
+        allowed = {unrestricted, *(unrestricted.union(listing.get(value, ())) for value in values)}
+        sets = {chosen & allowing for chosen in sets for allowing in allowed}
+    return sets
+
+
+def overlaps(own: Claim, claims: Sequence[Claim]) -> Iterator[Overlap]:
+    """Every way in which other streams' claims on the data set add to `own`, in time order."""
+    others = [claim for claim in claims if claim.stream != own.stream]
+    cuts = {time for claim in others for time in (claim.start, claim.end)}
+    inside = sorted(time for time in cuts if own.start < time < own.end)
+    for start, end in pairwise([own.start, *inside, own.end]):
+        current = [claim for claim in others if claim.start <= start < claim.end]
+        # Disjoint events do not make disjoint people.
+        people = [claim for claim in current if own.unit.spans_scopes and claim.unit.spans_scopes]
+        rest = [claim for claim in current if claim not in people]
+        for chosen in sorted(map(sorted, _sharing_an_event(own, rest))):
+            yield Overlap(start, end, (own, *people, *(rest[n] for n in chosen)))

@@ -1,0 +1,86 @@
+"""The guarantee in plain words, and what was spent. Neither needs a design of the noise."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from privconv_plugin.accounts.claims import Claim, Overlap, overlaps
+from privconv_plugin.accounts.terms import Terms
+from privconv_plugin.durations import format_duration
+from privconv_plugin.timeline import Timeline, format_nanoseconds
+
+
+@dataclass(frozen=True)
+class Spent:
+    """What each unit from `start` to `end` has cost, over all the streams that share it."""
+
+    start: str
+    end: str
+    epsilon: float | None
+    """None where the streams protect different units, so that no figure is true."""
+    delta: float
+    streams: list[str]
+    unit: str
+
+
+def describe_guarantee(terms: Terms, timeline: Timeline, spent: Sequence[Spent] = ()) -> str:
+    """Under these terms, and for each span already `spent` on of which that is not true."""
+    budget, unit = terms.budget, terms.unit
+    odds = f"{math.exp(budget.epsilon):.3g}" if budget.epsilon < 700 else "any number of"
+    sentences = [
+        f"Adding or removing {unit.name} in any {format_duration(timeline.window)} window that is "
+        "released under these settings makes any outcome, of all that this stream ever publishes, "
+        f"at most {odds} times more or less likely, give or take a chance of {budget.delta:g} "
+        f"({budget}).",
+        "This does not wear out with time.",
+        unit.rule,
+    ]
+    if unit.clip:
+        sentences.append("Each amount is clipped to the range {:g} to {:g}.".format(*unit.clip))
+    if terms.discovery:
+        sentences.append(f"Finding groups takes {terms.discovery.share:.0%} of the budget.")
+    for span in spent:
+        holds = span.unit == unit.name and span.delta <= budget.delta
+        if not holds or _dearness(span) > budget.epsilon * (1 + 1e-5):
+            cost = f"ε = {span.epsilon or 0:.3g}, δ = {span.delta:g}"
+            sentences.append(
+                f"What {' and '.join(span.streams)} released from {span.start} to {span.end} "
+                + (f"protects {span.unit} at {cost}." if span.epsilon else "has no known bound.")
+            )
+    return " ".join(sentences)
+
+
+def spending(stream: str, claims: Sequence[Claim]) -> tuple[Spent, ...]:
+    """By span, from the claims on the stream's data set."""
+    worst: dict[tuple[int, int], Spent] = {}
+    for own in (claim for claim in claims if claim.stream == stream):
+        for overlap in overlaps(own, claims):
+            entry = _stated(overlap)
+            known = worst.setdefault((overlap.start, overlap.end), entry)
+            worst[overlap.start, overlap.end] = max(known, entry, key=_dearness)
+    spent: list[Spent] = []
+    for _, entry in sorted(worst.items()):
+        if spent and replace(spent[-1], start=spent[-1].end, end=entry.end) == entry:
+            entry = replace(entry, start=spent.pop().start)
+        spent.append(entry)
+    return tuple(spent)
+
+
+def _stated(overlap: Overlap) -> Spent:
+    own, cost = overlap.claims[0], overlap.cost
+    delta = own.budget_delta
+    if len(overlap.claims) > 1:
+        delta = own.cap.delta if own.cap else sum(claim.budget_delta for claim in overlap.claims)
+    epsilon = cost.epsilon(delta) if cost else math.inf
+    return Spent(
+        start=format_nanoseconds(overlap.start),
+        end=format_nanoseconds(overlap.end),
+        epsilon=float(f"{epsilon:.6g}") if math.isfinite(epsilon) else None,
+        delta=delta,
+        streams=[claim.stream for claim in overlap.claims],
+        unit=own.unit.name + " (assumed)" * own.assumed,
+    )
+
+
+def _dearness(entry: Spent) -> float:
+    return math.inf if entry.epsilon is None else entry.epsilon

@@ -1,0 +1,89 @@
+"""The terms that windows are released under, and the cost and the noise that follow from them."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from privconv_plugin.accounts.keys import Edit, keys_of
+from privconv_plugin.accounts.units import AnyUnit, unit_of
+from privconv_plugin.config.privacy import Discovery
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.filters import AnyFilterSpec
+from privconv_plugin.filters.base import Filter, FilterSpec
+from privconv_plugin.mechanisms.design import Design, design_stream, design_window
+from privconv_plugin.privacy.accounting import Cost, NoiseKind, affordable_mu
+from privconv_plugin.privacy.budget import Budget
+from privconv_plugin.privacy.selection import Selection
+from privconv_plugin.settings import Settings
+from privconv_plugin.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Costs:
+    """How the budget is spent."""
+
+    total: Cost
+    series: Cost
+    selection: Cost | None
+
+
+class Terms(Settings):
+    """A change to these starts an epoch."""
+
+    mechanism: Literal["stream", "window"]
+    noise: NoiseKind
+    budget: Budget
+    unit: AnyUnit
+    discovery: Discovery | None = None
+    filters: tuple[AnyFilterSpec, ...]
+
+    @classmethod
+    def of(cls, config: StreamConfig) -> "Terms":
+        free = keys_of("filters", Edit.FREE)
+        return cls(
+            mechanism=config.mechanism,
+            noise=config.noise,
+            budget=config.budget.as_budget(),
+            unit=unit_of(config),
+            discovery=config.discovery if config.source.discovers else None,
+            filters=tuple(
+                type(spec).model_validate(spec.model_dump(exclude=free, exclude_defaults=True))
+                for spec in sorted(config.filters, key=lambda spec: spec.name)
+            ),
+        )
+
+    @property
+    def is_stream(self) -> bool:
+        return self.mechanism == "stream"
+
+    @property
+    def costs(self) -> Costs:
+        """Selection takes its share of δ for groups that only one unit has, and of μ²."""
+        share = self.discovery.share if self.discovery else 0.0
+        delta = share * self.budget.delta
+        mu = affordable_mu(Budget(self.budget.epsilon, self.budget.delta - delta), self.noise)
+        return Costs(
+            total=Cost(mu, delta, self.noise),
+            series=Cost(mu * math.sqrt(1 - share), noise=self.noise),
+            selection=Cost(mu * math.sqrt(share), delta) if share else None,
+        )
+
+    def selection(self, cost: Cost) -> Selection:
+        return Selection.calibrate(
+            cost, *self.unit.votes((self.discovery or Discovery()).max_groups)
+        )
+
+    def build(self, spec: FilterSpec, timeline: Timeline) -> Filter:
+        built = spec.build(timeline)
+        return built if self.is_stream else built.within(most_steps(timeline))
+
+    def design(self, timeline: Timeline) -> Design:
+        filters = [(self.build(spec, timeline), spec.weight) for spec in self.filters]
+        mu, contribution = self.costs.series.mu, self.unit.contribution
+        if self.is_stream:
+            return design_stream(filters, timeline, mu, contribution)
+        return design_window(filters, most_steps(timeline), mu, contribution, self.noise)
+
+
+def most_steps(timeline: Timeline) -> int:
+    return timeline.step_counts(timeline.window)[1]

@@ -1,0 +1,174 @@
+"""The units of privacy. Each knows its sensitivity, its sentence and what it composes with."""
+
+from abc import ABC, abstractmethod
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import Field
+
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.config.text import fold
+from privconv_plugin.privacy.contribution import Contribution
+from privconv_plugin.settings import Settings
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + "s" * (number != 1)
+
+
+class Unit(Settings, ABC):
+    """What two neighbouring data sets differ by."""
+
+    aggregate: str = "sum"
+    """Under `sum` an event is one of many in its record; otherwise it is the whole record."""
+    clip: tuple[float, float] | None = None
+
+    spans_scopes: ClassVar[bool] = False
+    """Whether it can be in two streams that share no event."""
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def rule(self) -> str:
+        """Who bounds it, and how."""
+
+    @property
+    @abstractmethod
+    def bounds(self) -> tuple[int, int, int]:
+        """Its most events in all, in one group, and in one step of a group."""
+
+    @property
+    def contribution(self) -> Contribution:
+        return Contribution(*self.bounds, max(map(abs, self.clip)) if self.clip else 1.0)
+
+    @property
+    def identifier(self) -> str | None:
+        """The tag, field or column by which privconv enforces the bounds, if it does."""
+        return None
+
+    def votes(self, max_groups: int) -> tuple[int, int]:
+        """Its most votes for new groups: in all, and for one."""
+        return self.bounds[:2]
+
+    def protected(self) -> Self:
+        """Without what bears only on accuracy."""
+        return self.model_copy(update={"clip": None})
+
+    def composes_with(self, other: "Unit", same_windows: bool, same_events: bool) -> bool:
+        """Whether one of these is one of the other too, so that their costs can be added."""
+        whole_records = {unit.aggregate in ("count", "value") for unit in (self, other)}
+        same_aggregate = whole_records == {True} or self.aggregate == other.aggregate
+        return type(self) is type(other) and same_aggregate
+
+
+class Event(Unit):
+    """One event, of any amount: `clip` bounds that."""
+
+    kind: Literal["event"] = "event"
+
+    @property
+    def name(self) -> str:
+        return "one event"
+
+    @property
+    def rule(self) -> str:
+        return "A person with many events is protected less: `protect` bounds that."
+
+    @property
+    def bounds(self) -> tuple[int, int, int]:
+        return 1, 1, 1
+
+
+class _Several(Unit, ABC):
+    events: int = 1
+    per_group: int = 1
+    per_step: int = 1
+
+    @property
+    def bounds(self) -> tuple[int, int, int]:
+        return self.events, self.per_group, self.per_step
+
+    def _limits(self, first: str) -> str:
+        limits = _count(self.events, "event") + first
+        if self.per_group < self.events:
+            limits += f", {self.per_group:,} per group"
+        if self.per_step < self.per_group:
+            limits += f", {self.per_step:,} per step of a group"
+        return limits
+
+
+class TrustedEvents(_Several):
+    """Events of one window, within bounds that are kept upstream."""
+
+    kind: Literal["trusted"] = "trusted"
+
+    @property
+    def name(self) -> str:
+        return f"up to {self._limits('')}"
+
+    @property
+    def rule(self) -> str:
+        limits = self._limits(" per window")
+        return f"The bound of {limits} is trusted, not enforced: keep it upstream."
+
+    def composes_with(self, other: Unit, same_windows: bool, same_events: bool) -> bool:
+        alike = super().composes_with(other, same_windows, same_events)
+        return alike and same_windows and self.bounds == other.bounds
+
+
+class PersonInWindow(_Several):
+    """All of a person's events in one window. Those beyond the bounds are left out."""
+
+    kind: Literal["person"] = "person"
+    person: str
+
+    spans_scopes: ClassVar[bool] = True
+
+    @property
+    def name(self) -> str:
+        return "one person's events"
+
+    @property
+    def rule(self) -> str:
+        return (
+            f"A person is a value of {self.person}. The bound of {self._limits(' per window')} is "
+            "enforced: extra events, and events with no person, are left out."
+        )
+
+    @property
+    def identifier(self) -> str:
+        return self.person
+
+    def votes(self, max_groups: int) -> tuple[int, int]:
+        return max_groups, 1
+
+    def protected(self) -> Self:
+        return type(self)(person=self.person)
+
+    def composes_with(self, other: Unit, same_windows: bool, same_events: bool) -> bool:
+        # Over disjoint events, someone with one id in each stream is one unit of each.
+        same_people = fold(self.person) == fold(other.identifier or "") or not same_events
+        return type(self) is type(other) and same_windows and same_people
+
+
+AnyUnit = Annotated[Event | TrustedEvents | PersonInWindow, Field(discriminator="kind")]
+
+
+def unit_of(config: StreamConfig) -> AnyUnit:
+    protect, source = config.protect, config.source
+    events = protect.max_events or protect.events or 1
+    per_group = min(protect.max_per_group or events, events)
+    per_step = min(protect.max_per_step or per_group, per_group)
+    unit: AnyUnit = Event()
+    if protect.person:
+        unit = PersonInWindow(
+            person=protect.person, events=events, per_group=per_group, per_step=per_step
+        )
+    elif events > 1 and source.other is not None:
+        # `other` merges groups, so no bound per group holds in it.
+        unit = TrustedEvents(events=events, per_group=events, per_step=events)
+    elif events > 1:
+        unit = TrustedEvents(events=events, per_group=per_group, per_step=per_step)
+    return unit.model_copy(update={"aggregate": source.aggregate, "clip": source.clip})

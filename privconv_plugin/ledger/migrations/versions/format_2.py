@@ -1,0 +1,114 @@
+"""Format 2. Released migrations never change, so this does not import the current schema."""
+
+import re
+from datetime import datetime
+from typing import Any
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "2"
+down_revision = "1"
+
+Json = dict[str, Any]
+_SECONDS = {"w": 604_800, "d": 86_400, "h": 3_600, "m": 60, "s": 1}
+
+
+def _stream_key() -> sa.Column[int]:
+    return sa.Column(
+        "stream_id", sa.Integer, sa.ForeignKey("privconv_streams.id"), primary_key=True
+    )
+
+
+def _table(name: str) -> sa.Table:
+    return sa.Table(f"privconv_{name}", sa.MetaData(), autoload_with=op.get_bind())
+
+
+def _rows(table: sa.Table, *conditions: Any) -> list[Json]:
+    query = sa.select(table).where(*conditions).order_by(*table.primary_key)
+    return [dict(row) for row in op.get_bind().execute(query).mappings()]
+
+
+def upgrade() -> None:
+    op.add_column("privconv_streams", sa.Column("conventions", sa.JSON))
+    op.add_column("privconv_streams", sa.Column("other", sa.Text))
+    marks = op.create_table(
+        "privconv_marks", _stream_key(), sa.Column("mark", sa.Text, primary_key=True)
+    )
+    op.create_index("ix_privconv_marks_mark", "privconv_marks", ["mark"])
+    old_claims = _rows(_table("claims"))
+    op.drop_table("privconv_claims")
+    required: Json = {"end_time": sa.BigInteger, "scope": sa.JSON, "unit": sa.JSON}
+    required |= {"window_grid": sa.Text, "mu": sa.Double, "delta": sa.Double, "noise": sa.Text}
+    required |= {"budget_delta": sa.Double, "assumed": sa.Boolean}
+    claims = op.create_table(
+        "privconv_claims",
+        _stream_key(),
+        sa.Column("start_time", sa.BigInteger, primary_key=True),
+        *(sa.Column(name, kind, nullable=False) for name, kind in required.items()),
+    )
+    streams, epochs, groups = _table("streams"), _table("epochs"), _table("groups")
+    for stream in _rows(streams):
+        number, meaning = stream["id"], stream["meaning"]
+        own_epochs = _rows(epochs, epochs.c.stream_id == number)
+        own_claims = [claim for claim in old_claims if claim["stream_id"] == number]
+        datasets = sorted({claim["dataset"] for claim in own_claims})
+        op.bulk_insert(marks, [{"stream_id": number, "mark": mark} for mark in datasets])
+        op.bulk_insert(claims, [_claim(claim, meaning, own_epochs) for claim in own_claims])
+        for epoch in own_epochs:
+            row = (epochs.c.stream_id == number) & (epochs.c.epoch == epoch["epoch"])
+            op.execute(epochs.update().where(row).values(settings=_terms(epoch, meaning)))
+        column = meaning.pop("source.time", None)
+        present = _rows(groups, groups.c.stream_id == number, groups.c.end_window.is_(None))
+        has_other = own_epochs and not own_epochs[-1]["settings"]["discovery"]
+        op.execute(
+            streams.update()
+            .where(streams.c.id == number)
+            .values(
+                meaning=meaning,
+                conventions=None if meaning["source.measurement"] else {"time": column or ""},
+                other=_other(present, own_claims[-1], meaning) if has_other else None,
+            )
+        )
+
+
+def _unit(meaning: Json, person: str | None, bounds: list[int] | None, clip: Any) -> Json:
+    unit = {"kind": "event", "aggregate": meaning["source.aggregate"], "clip": clip}
+    if bounds and (person or bounds[0] > 1):
+        unit |= {"kind": "trusted", "events": bounds[0]}
+        unit |= {"per_group": bounds[1], "per_step": bounds[2]}
+    return unit | {"kind": "person", "person": person} if person else unit
+
+
+def _terms(epoch: Json, meaning: Json) -> Json:
+    terms = dict(epoch["settings"])
+    protect, clip = terms.pop("protect"), terms.pop("clip")
+    events = protect.get("max_events") or protect.get("events") or 1
+    per_group = min(protect.get("max_per_group") or events, events)
+    bounds = [events, per_group, min(protect.get("max_per_step") or per_group, per_group)]
+    return terms | {"unit": _unit(meaning, protect.get("person"), bounds, clip)}
+
+
+def _claim(old: Json, meaning: Json, epochs: list[Json]) -> Json:
+    elapsed = old["start_time"] / 1e9 - datetime.fromisoformat(meaning["start"]).timestamp()
+    parts = re.findall(r"(\d+)(\w)", meaning["window"])
+    window = round(elapsed / sum(int(count) * _SECONDS[unit] for count, unit in parts))
+    own = [epoch for epoch in epochs if epoch["first_window"] <= window < epoch["end_window"]]
+    # `resume` booked a claim with no epoch. Its cost is true at any δ above its own.
+    deltas = [epoch["settings"]["budget"]["delta"] for epoch in own or epochs[::-1]]
+    claim = {key: old[key] for key in old.keys() - {"dataset", "person", "trusted_bounds"}}
+    return claim | {
+        "unit": _unit(meaning, old["person"], old["trusted_bounds"], None),
+        "budget_delta": max(next(iter(deltas), 1e-6), old["delta"] * 1.001),
+        "assumed": not own,
+    }
+
+
+def _other(groups: list[Json], claim: Json, meaning: Json) -> str | None:
+    """The name of the group that collects unlisted values. With one, no listed tag is in scope."""
+    for group in sorted(groups, key=lambda group: set(group["tags"].values()) != {"other"}):
+        values, listed = set(group["tags"].values()), group["tags"].keys() & claim["scope"].keys()
+        is_likeliest = values == {"other"} or group is groups[-1]
+        if is_likeliest and len(values) == 1 and listed <= meaning["source.where"].keys():
+            return str(values.pop())
+    return None

@@ -1,0 +1,78 @@
+"""A stream's standing in its data set's account: whether it may spend, and noting where it does."""
+
+from collections.abc import Mapping
+
+from privconv_plugin.accounts.admission import admit, require_same_conventions
+from privconv_plugin.accounts.claims import Claim
+from privconv_plugin.accounts.datasets import NAMED, marks_of
+from privconv_plugin.accounts.statement import Spent, spending
+from privconv_plugin.accounts.stream import Stream
+from privconv_plugin.errors import RefusalError
+from privconv_plugin.ledger.claims import add_marks, read_claims, sharing, short_marks
+from privconv_plugin.ledger.history import History
+from privconv_plugin.ledger.journal import Journal
+from privconv_plugin.timeline import format_nanoseconds
+
+
+def find_marks(stream: Stream, history: History) -> set[str]:
+    """What the stream's events are known by just now."""
+    source = stream.config.source
+    if source.path is None:
+        return marks_of(source, (), ())
+    return marks_of(source, [source.path], short_marks(history.ledger))
+
+
+def read_spending(history: History) -> tuple[Spent, ...]:
+    ledger = history.ledger
+    return spending(history.name, read_claims(ledger, sharing(ledger, history.name)))
+
+
+def require_budget(stream: Stream, history: History, windows: range) -> set[str]:
+    """Raise if other streams have spent what these windows' events can afford.
+
+    Returns the marks by which it knew those events.
+    """
+    claim, marks = stream.claim(windows), find_marks(stream, history)
+    _require_same_edge(claim, history, windows.start)
+    admit(claim, read_claims(history.ledger, sharing(history.ledger, stream.name, marks)))
+    return marks
+
+
+def require_same_reading(history: History, conventions: Mapping[str, str], marks: set[str]) -> None:
+    """Raise if this or another stream has released rows of the same file as read another way."""
+    if not conventions:
+        return
+    stored = {}
+    # A copy that only `source.dataset` links may well be written in another way.
+    for name in sharing(history.ledger, history.name, marks, by_name_too=False):
+        state = History(history.ledger, name).state()
+        if state.meaning and state.conventions is not None:
+            # Format 1 did not record whether times were local. If they were, this was their zone.
+            unrecorded = state.conventions.keys() == {"time"}
+            zone = {"timezone": state.meaning["timezone"]} if unrecorded else {}
+            stored[name] = zone | state.conventions
+    require_same_conventions(history.name, conventions, stored)
+
+
+def note_standing(stream: Stream, journal: Journal) -> None:
+    """Record the cap and the marks, though nothing may be due, for other streams to go by."""
+    ledger, marks = journal.ledger, find_marks(stream, journal)
+    with ledger.writing():
+        journal.declare_cap(stream.cap)
+        # A mistyped path must not tie the stream to another's account for good.
+        if sharing(ledger, stream.name, marks) != sharing(ledger, stream.name):
+            marks = {mark for mark in marks if mark.startswith(NAMED)}
+        add_marks(ledger, stream.name, marks)
+
+
+def _require_same_edge(claim: Claim, history: History, window: int) -> None:
+    """New time-zone rules can move the edge between a released window and the next."""
+    end = history.spent_until()
+    continues = any(epoch.windows.stop == window for epoch in history.epochs())
+    if end is not None and (end > claim.start or (continues and end < claim.start)):
+        raise RefusalError(
+            f"The last window of {claim.stream} was released up to {format_nanoseconds(end)}, but "
+            f"this machine's time-zone rules begin the next at {format_nanoseconds(claim.start)}.",
+            "Give every machine the same time-zone data. If the rules have changed, give up the "
+            "next window with `privconv skip`.",
+        )
