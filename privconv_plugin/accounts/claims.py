@@ -13,9 +13,6 @@ from privconv_plugin.privacy.budget import Budget
 
 Scope = Mapping[str, Sequence[str]]
 
-_SAME_EVENTS = ("_field", "_result")
-"""Columns of an export whose rows tell of one event in several ways."""
-
 
 @dataclass(frozen=True)
 class Claim:
@@ -35,16 +32,12 @@ class Claim:
     cap: Budget | None = None
     """The stream's latest cap, which is not part of the claim's row."""
 
-    def provable_scope(self) -> dict[str, set[str]]:
-        """What can show two streams to be disjoint. Values that a source may equate are equal."""
-        return {
-            tag: set(map(_coarse, values))
-            for tag, values in self.scope.items()
-            if tag not in _SAME_EVENTS
-        }
+    def coarse_scope(self) -> dict[str, set[str]]:
+        """With one spelling for values that a source may take to be equal."""
+        return {tag: set(map(_coarse, values)) for tag, values in self.scope.items()}
 
     def composes_with(self, other: "Claim") -> bool:
-        ours, theirs = self.provable_scope(), other.provable_scope()
+        ours, theirs = self.coarse_scope(), other.coarse_scope()
         disjoint = any(ours[tag].isdisjoint(theirs[tag]) for tag in ours.keys() & theirs.keys())
         if disjoint and not (self.unit.spans_scopes and other.unit.spans_scopes):
             return True
@@ -81,8 +74,8 @@ class Overlap:
 def _sharing_an_event(own: Claim, others: Sequence[Claim]) -> set[frozenset[int]]:
     """Each set of `others`, by position, whose scopes hold one of `own`'s possible events."""
     sets = {frozenset(range(len(others)))}
-    scopes = [other.provable_scope() for other in others]
-    ours = own.provable_scope() if others else {}
+    scopes = [other.coarse_scope() for other in others]
+    ours = own.coarse_scope() if others else {}
     for tag in {tag for scope in scopes for tag in scope}:
         unrestricted = frozenset(n for n, scope in enumerate(scopes) if tag not in scope)
         listing = defaultdict(set)

@@ -26,7 +26,9 @@ KEYS: dict[Edit, list[str]] = {
         *_each("", "start step window timezone"),
         *_each("source.", "measurement field aggregate where"),
     ],
-    Edit.CONVENTION: _each("source.", "time time_format repeated_time decimal encoding"),
+    Edit.CONVENTION: _each(
+        "source.", "time time_format timezone stamped repeated_time decimal encoding"
+    ),
     Edit.EPOCH: [
         *_each("", "mechanism noise budget.epsilon budget.delta source.clip"),
         *_each("protect.", "person events max_events max_per_group max_per_step"),

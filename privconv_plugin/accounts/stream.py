@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
-from privconv_plugin.accounts.claims import Claim
+from privconv_plugin.accounts.claims import Claim, Scope
 from privconv_plugin.accounts.datasets import home_of
 from privconv_plugin.accounts.keys import Json, meaning_of
 from privconv_plugin.accounts.terms import Terms
+from privconv_plugin.config.locations import SourceConfig
 from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.config.text import fold
 from privconv_plugin.durations import format_duration
 from privconv_plugin.privacy.budget import Budget
 from privconv_plugin.timeline import DAY, Timeline, to_nanoseconds
@@ -42,7 +44,7 @@ class Stream:
         """What releasing `windows` would spend."""
         return Claim(
             stream=self.name,
-            scope=self.config.source.scope,
+            scope=_events_in(self.config.source),
             unit=self.terms.unit.protected(),
             window_grid=_window_grid(self.timeline),
             cost=self.terms.costs.total,
@@ -51,6 +53,16 @@ class Stream:
             end=to_nanoseconds(self.timeline.window_start(windows.stop)),
             cap=self.cap,
         )
+
+
+def _events_in(source: SourceConfig) -> Scope:
+    """The conditions that choose events. An export's fields and results tell of the same ones."""
+    retellings = ("field", "result") if source.field == "_value" else ()
+    return {
+        tag: values
+        for tag, values in source.scope.items()
+        if tag != "_field" and not (source.path and fold(tag).lstrip("_") in retellings)
+    }
 
 
 def _window_grid(timeline: Timeline) -> str:

@@ -60,7 +60,11 @@ def check_stream(
         with checking("source"), closing(open_source(config, connections)) as source:
             facts = source.connect()
             guards.require_within_retention(config, state, facts, now)
+            if history:
+                account.read_as_before(stream, history, source)
             source.check_names()
+            if history:
+                account.require_same_reading(stream, history, source.conventions())
             unchecked = "; tag values are not checked" if config.source.scope else ""
             passed("source", facts.description + unchecked, facts.warnings)
         with checking("sink"), closing(open_sink(config, connections)) as sink:

@@ -11,6 +11,8 @@ from privconv_plugin.errors import RefusalError
 from privconv_plugin.ledger.claims import add_marks, read_claims, sharing, short_marks
 from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.journal import Journal
+from privconv_plugin.stores.base import Source
+from privconv_plugin.stores.files.parts import parts_of
 from privconv_plugin.timeline import format_nanoseconds
 
 
@@ -19,7 +21,7 @@ def find_marks(stream: Stream, history: History) -> set[str]:
     source = stream.config.source
     if source.path is None:
         return marks_of(source, (), ())
-    return marks_of(source, [source.path], short_marks(history.ledger))
+    return marks_of(source, parts_of(source.path), short_marks(history.ledger))
 
 
 def read_spending(history: History) -> tuple[Spent, ...]:
@@ -38,20 +40,22 @@ def require_budget(stream: Stream, history: History, windows: range) -> set[str]
     return marks
 
 
-def require_same_reading(history: History, conventions: Mapping[str, str], marks: set[str]) -> None:
+def require_same_reading(stream: Stream, history: History, conventions: Mapping[str, str]) -> None:
     """Raise if this or another stream has released rows of the same file as read another way."""
     if not conventions:
         return
-    stored = {}
+    ledger = history.ledger
     # A copy that only `source.dataset` links may well be written in another way.
-    for name in sharing(history.ledger, history.name, marks, by_name_too=False):
-        state = History(history.ledger, name).state()
-        if state.meaning and state.conventions is not None:
-            # Format 1 did not record whether times were local. If they were, this was their zone.
-            unrecorded = state.conventions.keys() == {"time"}
-            zone = {"timezone": state.meaning["timezone"]} if unrecorded else {}
-            stored[name] = zone | state.conventions
-    require_same_conventions(history.name, conventions, stored)
+    names = sharing(ledger, stream.name, find_marks(stream, history), by_name_too=False)
+    stored = {name: History(ledger, name).state().conventions or {} for name in names}
+    require_same_conventions(stream.name, conventions, stored)
+
+
+def read_as_before(stream: Stream, history: History, source: Source) -> None:
+    """Hold a connected source to the conventions of the stream's earlier releases."""
+    stored = history.state().conventions or {}
+    source.keep_to({key: value for key, value in stored.items() if value})
+    require_same_reading(stream, history, source.conventions())
 
 
 def note_standing(stream: Stream, journal: Journal) -> None:

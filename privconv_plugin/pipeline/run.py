@@ -66,6 +66,7 @@ def _release(
     account.require_budget(stream, journal, due)
     with closing(open_source(config, connections)) as source:
         facts = source.connect()
+        account.read_as_before(stream, journal, source)
         guards.require_within_retention(config, state, facts, datetime.now(UTC))
         # Once the names have been seen, their absence means a quiet window and not a typo.
         if state.checked_names != stream.names:

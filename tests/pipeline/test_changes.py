@@ -108,7 +108,6 @@ def test_the_mechanism_can_change_and_change_back(workspace):
         ("timezone", {"timezone": "Europe/Berlin"}),
         ("source.aggregate", {"aggregate": "count"}),
         ("source.field", {"field": "visits"}),
-        ("source.time", {"time": "paid_at"}),
         ("source.where", {"where": {"site": "shop"}}),
     ],
 )

@@ -42,10 +42,11 @@ def release_windows(
         epoch, design = journal.next_epoch(terms, stream.timeline, due.start)
         while True:
             counts, batch = reading.result(), windows
+            conventions = source.conventions()
             if batch.stop < due.stop:
                 windows, reading = read(batch.stop, counts.groups)
             epoch = Epoch(epoch.number, range(epoch.windows.start, batch.stop), terms)
-            joining = _commit(stream, journal, epoch, design, batch, members, counts)
+            joining = _commit(stream, journal, epoch, design, batch, members, counts, conventions)
             members = Membership([*members.staying, *joining], [], counts.groups)
             del counts
             yield batch
@@ -61,6 +62,7 @@ def _commit(
     windows: range,
     members: Membership,
     counts: RawCounts,
+    conventions: dict[str, str],
 ) -> list[Member]:
     """Returns the groups that joined."""
     config, timeline, known = stream.config, stream.timeline, len(members.staying)
@@ -89,8 +91,12 @@ def _commit(
     with journal.ledger.writing():
         # Checked again here, where no other stream can commit in between.
         marks = account.require_budget(stream, journal, windows)
+        account.require_same_reading(stream, journal, conventions)
+        conventions = (journal.state().conventions or {}) | conventions
         journal.commit(entry, stream.meaning)
         journal.declare_cap(stream.cap)
-        journal.update(checked_names=stream.names, other=config.source.other)
+        journal.update(
+            checked_names=stream.names, other=config.source.other, conventions=conventions
+        )
         add_marks(journal.ledger, stream.name, marks)
     return joining

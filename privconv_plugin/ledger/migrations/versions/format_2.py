@@ -58,7 +58,9 @@ def upgrade() -> None:
         for epoch in own_epochs:
             row = (epochs.c.stream_id == number) & (epochs.c.epoch == epoch["epoch"])
             op.execute(epochs.update().where(row).values(settings=_terms(epoch, meaning)))
-        column = meaning.pop("source.time", None)
+        # Format 1 read every time that had no offset in the stream's zone, as a step's start.
+        clock = {"timezone": meaning["timezone"], "stamped": "start"}
+        clock["time"] = meaning.pop("source.time", None) or ""
         present = _rows(groups, groups.c.stream_id == number, groups.c.end_window.is_(None))
         has_other = own_epochs and not own_epochs[-1]["settings"]["discovery"]
         op.execute(
@@ -66,7 +68,7 @@ def upgrade() -> None:
             .where(streams.c.id == number)
             .values(
                 meaning=meaning,
-                conventions=None if meaning["source.measurement"] else {"time": column or ""},
+                conventions=None if meaning["source.measurement"] else clock,
                 other=_other(present, own_claims[-1], meaning) if has_other else None,
             )
         )
@@ -98,6 +100,7 @@ def _claim(old: Json, meaning: Json, epochs: list[Json]) -> Json:
     deltas = [epoch["settings"]["budget"]["delta"] for epoch in own or epochs[::-1]]
     claim = {key: old[key] for key in old.keys() - {"dataset", "person", "trusted_bounds"}}
     return claim | {
+        "scope": {tag: values for tag, values in old["scope"].items() if tag != "_field"},
         "unit": _unit(meaning, old["person"], old["trusted_bounds"], None),
         "budget_delta": max(next(iter(deltas), 1e-6), old["delta"] * 1.001),
         "assumed": not own,
