@@ -14,7 +14,7 @@ from privconv_plugin.config.block import Block, Problems
 from privconv_plugin.config.file_format import FileFormat
 from privconv_plugin.config.limits import CLIP_SIZES, MAX_TAGS
 from privconv_plugin.config.paths import would_read
-from privconv_plugin.config.text import RELEASES_SUFFIX, RESERVED_NAMES, quoted
+from privconv_plugin.config.text import PROVISIONAL_SUFFIX, RELEASES_SUFFIX, RESERVED_NAMES, quoted
 from privconv_plugin.config.values import DISCOVER as DISCOVER
 from privconv_plugin.config.values import (
     ConnectionId,
@@ -114,14 +114,22 @@ class Location(Block):
 
 
 def _one_records_the_other(first: str, second: str) -> bool:
-    return first == second + RELEASES_SUFFIX or second == first + RELEASES_SUFFIX
+    suffixes = RELEASES_SUFFIX, PROVISIONAL_SUFFIX
+    return any(first == second + suffix or second == first + suffix for suffix in suffixes)
 
 
 class SinkConfig(Location):
     """Where the private series are written."""
 
+    overwrite: bool | None = None
+    """Whether a stored point may be revised. Default: false on InfluxDB 3, and true elsewhere."""
+
     def rules(self) -> Sequence[Callable[[], Problems]]:
-        return *super().rules(), self._check_measurement
+        return *super().rules(), self._check_measurement, self._check_overwrite
+
+    def _check_overwrite(self) -> Problems:
+        if self.path and self.overwrite is False:
+            yield ("overwrite",), "This is for a server: a file is revised safely. Remove it."
 
     def _check_measurement(self) -> Problems:
         if self.measurement and self.measurement.lstrip().startswith("#"):

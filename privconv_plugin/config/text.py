@@ -12,6 +12,8 @@ RESERVED_NAMES = frozenset({"time", "_time", "_start", "_stop", "_field", "_meas
 
 RELEASES_SUFFIX = "_releases"
 """Added to the sink's measurement or file name, it names where releases are recorded."""
+PROVISIONAL_SUFFIX = "_provisional"
+"""Added to the sink's measurement, it names where a sink that never overwrites has its tails."""
 
 _UNWRITABLE = re.compile("[\x00-\x1f\x7f\ud800-\udfff]")
 

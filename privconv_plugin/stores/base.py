@@ -8,6 +8,7 @@ from datetime import timedelta
 import polars as pl
 
 from privconv_plugin.arrays import Ints
+from privconv_plugin.config.text import PROVISIONAL_SUFFIX as PROVISIONAL_SUFFIX
 from privconv_plugin.config.text import RELEASES_SUFFIX as RELEASES_SUFFIX
 
 LARGEST_COUNT = 1e12
@@ -105,6 +106,9 @@ class Source(Store):
 
 
 class Sink(Store):
+    overwrites = True
+    """Known once connected. If false, `write` leaves a stored value as it is."""
+
     @abstractmethod
     def check_writable(self) -> None:
         """Raise if a write would be refused. It stores nothing."""
@@ -118,8 +122,15 @@ class Sink(Store):
         Old windows keep the tags that they were released with, which may not be the config's.
         """
 
+    def write_provisional(self, points: pl.DataFrame) -> None:
+        """Like `write`, to a place of their own. Only for a sink that does not overwrite."""
+        raise NotImplementedError
+
     def flush(self) -> None:
         """Make every earlier `write` durable."""
+
+    def abandon(self) -> None:
+        """Make a write that is waiting for the server, on another thread, raise."""
 
     @abstractmethod
     def record_releases(self, records: Sequence[ReleaseRecord]) -> None:

@@ -107,7 +107,7 @@ def keys_of(block):
         ("WindowBudget", ["`budget`"]),
         ("Protect", ["`protect`"]),
         ("Discovery", ["`discovery`"]),
-        ("SinkConfig", ["`source` and `sink`"]),
+        ("SinkConfig", ["`source` and `sink`", "Revising the sink"]),
         ("SourceConfig", ["`source` and `sink`", "Events and groups", "File format"]),
     ],
 )

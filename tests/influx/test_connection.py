@@ -166,15 +166,15 @@ def test_retry_after_is_honoured_within_reason(replayable_rig, pauses):
     rig.use_proxy()
     sink = rig.sink()
     soon = format_datetime(datetime.now(UTC) + timedelta(seconds=59), usegmt=True)
-    for code, wait in ((429, 7), (503, soon), (503, "nonsense")):
+    for code, wait in ((429, 280), (503, soon), (503, "nonsense")):
         rig.proxy.inject(status(code, retry_after=wait), on=is_write, times=1)
     sink.write(POINT)
-    assert pauses == [7, pytest.approx(35, abs=25), 0]
+    assert (waited := sum(pauses)) == pytest.approx(280 + 45, abs=15)
     assert rig.published() == {("spring", T0): 1}
-    rig.proxy.inject(status(429, retry_after=3600), on=is_write)
-    with pytest.raises(TransientError, match="HTTP 429"):
-        sink.write(POINT)
-    assert len(pauses) == 3
+    rig.proxy.inject(status(429, retry_after=300), on=is_write)
+    with pytest.raises(TransientError, match=r"HTTP 429.*wait of 300 s"):
+        sink.write(POINT.with_columns(time=T0 + 1))
+    assert sum(pauses) == waited
 
 
 def test_a_write_above_25_mb_goes_in_bounded_batches(rig):

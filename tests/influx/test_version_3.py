@@ -71,10 +71,11 @@ def test_a_stream_runs_within_the_file_limit(three, protect):
     assert three.sink(config).released_until() == {"clicks": T0 + 3 * HOUR}
 
 
-def test_only_a_filter_that_rewrites_points_is_warned_of(three):
-    trend = three.config(filters=[{"name": "trend", "type": "hp_trend", "smoothing": 100}])
-    assert "earlier revision" in three.sink(trend).connect().warnings[0]
-    assert three.sink().connect().warnings == ()
+def test_it_is_not_overwritten_unless_the_config_insists(three):
+    usual, insisting = three.sink(), three.sink(three.config(sink={"overwrite": True}))
+    assert (usual.overwrites, usual.connect().warnings) == (False, ())
+    assert insisting.overwrites
+    assert "earlier revision" in insisting.connect().warnings[0]
 
 
 def test_a_version_without_several_statements_is_refused(rig):

@@ -5,7 +5,7 @@ depend on how windows are batched.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,10 +27,18 @@ class Output:
     steps: range
     values: Floats
     stderr: Floats
+    settled_until: int | None = None
+    """The first step that a later window would revise, if the filter revises any."""
 
     def since(self, step: int) -> "Output":
-        left = max(step - self.steps.start, 0)
-        return Output(self.steps[left:], self.values[:, left:], self.stderr[left:])
+        return self._cut(slice(max(step - self.steps.start, 0), None))
+
+    def before(self, step: int) -> "Output":
+        return self._cut(slice(max(step - self.steps.start, 0)))
+
+    def _cut(self, kept: slice) -> "Output":
+        values, stderr = self.values[:, kept], self.stderr[..., kept]
+        return replace(self, steps=self.steps[kept], values=values, stderr=stderr)
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,8 @@ class Cohort:
     tags: tuple[str, ...]
     ends: bool
     """Whether to include the points that another window would revise."""
+    repeatable: bool = False
+    """Whether a revised point's error bar must not depend on the batch, even in its last digit."""
 
 
 def reach(filters: Mapping[str, Filter]) -> int:
@@ -72,9 +82,23 @@ class StreamFiltering:
         origin = self._origin = max(cohort.origin, self._noisy.origin)
         noise = self._noisy.covariance(range(origin, steps.stop), oldest)
         self._stderr = {
-            name: round_stderr(filter_.variance(noise, steps, origin))
+            name: round_stderr(
+                self._variance_by_window(filter_)
+                if cohort.repeatable and filter_.unsettled
+                else filter_.variance(noise, steps, origin)
+            )
             for name, filter_ in filters.items()
         }
+
+    def _variance_by_window(self, filter_: Filter) -> Floats:
+        steps, origin = filter_.outputs(self._steps, self._origin), self._origin
+        variance = np.empty(len(steps))
+        for window in self._windows:
+            oldest = window.start - filter_.memory - filter_.unsettled
+            noise = self._noisy.covariance(range(origin, window.stop), oldest)
+            written = _columns(steps, filter_.outputs(window, origin))
+            variance[written] = filter_.variance(noise, window, origin)
+        return variance
 
     def outputs(self, rows: Sequence[int]) -> dict[str, Output]:
         memory = max(filter_.memory for filter_ in self._filters.values())
@@ -89,7 +113,9 @@ class StreamFiltering:
                     values[:, _columns(steps, written)] = filter_.apply(series, window)
             kept = len(steps) if self._ends else max(len(steps) - filter_.unsettled, 0)
             stderr = self._stderr[name][:kept]
-            outputs[name] = Output(steps[:kept], round_values(values[:, :kept], stderr), stderr)
+            rounded = round_values(values[:, :kept], stderr)
+            settled_until = steps.stop - filter_.unsettled if filter_.unsettled else None
+            outputs[name] = Output(steps[:kept], rounded, stderr, settled_until)
         return outputs
 
 

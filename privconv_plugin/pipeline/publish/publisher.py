@@ -1,6 +1,6 @@
 """Publishing committed windows, in order, under the stream's lock."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import datetime
 from functools import partial
 
@@ -9,8 +9,8 @@ import polars as pl
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.ledger.journal import Journal
 from privconv_plugin.ledger.records import Epoch, StreamState
-from privconv_plugin.pipeline.publish.points import points_of
-from privconv_plugin.pipeline.publish.series import ReleasedSeries
+from privconv_plugin.pipeline.publish.points import points_of, settled_part, tails_of
+from privconv_plugin.pipeline.publish.series import Piece, ReleasedSeries
 from privconv_plugin.pipeline.publish.writer import OrderedWriter
 from privconv_plugin.stores.base import ReleaseRecord, Sink
 from privconv_plugin.timeline import to_nanoseconds
@@ -30,7 +30,10 @@ class Publisher:
     """A write that a dead run left in flight may reach the sink after newer ones, and undo the
     revision of an HP trend. So the windows of an interrupted run are written by the next run, and
     by every later one up to the first that releases a window. On a schedule, that gives the late
-    write a whole window in which to land.
+    write a whole window in which to land. A sink that never overwrites needs none of this.
+
+    A write quota may stop every run of a catch-up. So after an interruption the batches start
+    small, and each is marked as it is done.
     """
 
     def __init__(
@@ -46,15 +49,23 @@ class Publisher:
         self.published = 0
         self._config, self._journal, self._sink = config, journal, sink
         self._last, self._progress, self._since = last, progress, since
-        self._series = ReleasedSeries(config, journal)
+        self._series = ReleasedSeries(config, journal, repeatable=not sink.overwrites)
         self._writer = OrderedWriter()
         state = journal.state()
         self._done = self._first = state.next_unpublished
         doubt = first_in_doubt(state)
+        if doubt == self._first - 1 and state.rewrite_from is None and self._goes_on(doubt):
+            doubt = self._first
         self._next = self._first if doubt is None else min(doubt, self._first)
         is_settled = not state.publishing and last > state.next_window
-        self._rewrite_from = None if is_settled else doubt
+        self._rewrite_from = doubt if sink.overwrites and not is_settled else None
+        self._resumed_at = self._next if state.publishing else None
+        self._is_rewriting = state.rewrite_from is not None
         self._begun = False
+
+    def _goes_on(self, window: int) -> bool:
+        """Whether the next window is committed, and will bring what this one left out."""
+        return any(window in epoch.windows[:-1] for epoch in self._journal.epochs())
 
     def publish(self, stop: int, continues: bool = False) -> None:
         """Queue the windows before `stop`, which is as far as the stream is committed.
@@ -66,18 +77,33 @@ class Publisher:
         if not self._begun:
             self._journal.update(publishing=True)
             self._begun = True
-        for epoch, windows in self._series.batches(range(self._next, stop)):
+        for epoch, windows in self._batches(range(self._next, stop)):
             # The record goes first: no value may be in the sink without it.
             self._writer.submit(partial(self._sink.record_releases, self._records(epoch, windows)))
             more_follows = windows.stop < epoch.windows.stop or (continues and windows.stop == stop)
             for piece in self._series.pieces(epoch, windows, more_follows):
-                points = points_of(piece, self._config.timeline)
-                if self._since and len(points):
-                    points = points.filter(pl.col("time") >= to_nanoseconds(self._since))
-                if len(points):
-                    self._writer.submit(partial(self._sink.write, points))
+                self._queue(piece)
             self._writer.submit(self._sink.flush, partial(self._mark_published, windows))
         self._next = stop
+
+    def _batches(self, windows: range) -> Iterator[tuple[Epoch, range]]:
+        for epoch, left in self._series.batches(windows):
+            while left:
+                size = len(left)
+                if self._resumed_at is not None:
+                    size = 1 + (left.start - self._resumed_at) // 4
+                yield epoch, left[:size]
+                left = left[size:]
+
+    def _queue(self, piece: Piece) -> None:
+        timeline, sink = self._config.timeline, self._sink
+        points = points_of(piece if sink.overwrites else settled_part(piece), timeline)
+        if self._since and len(points):
+            points = points.filter(pl.col("time") >= to_nanoseconds(self._since))
+        if len(points):
+            self._writer.submit(partial(sink.write, points))
+        for tail in () if sink.overwrites else tails_of(piece, timeline):
+            self._writer.submit(partial(sink.write_provisional, tail))
 
     def _records(self, epoch: Epoch, windows: range) -> list[ReleaseRecord]:
         timeline, budget = self._config.timeline, epoch.terms.budget
@@ -98,7 +124,10 @@ class Publisher:
     def _mark_published(self, windows: range) -> None:
         self.published += len(range(max(windows.start, self._done), windows.stop))
         self._done = max(self._done, windows.stop)
-        self._journal.update(next_unpublished=self._done)
+        marks = {"next_unpublished": self._done}
+        if self._is_rewriting and self._resumed_at is not None:
+            marks["rewrite_from"] = windows.stop - 1
+        self._journal.update(**marks)
         if self._progress:
             self._progress(self._done - self._first, self._last - self._first)
 
@@ -113,4 +142,5 @@ class Publisher:
             )
 
     def close(self) -> None:
+        self._sink.abandon()
         self._writer.close()

@@ -38,7 +38,8 @@ class ReleasedSeries:
     the window is applied as the config has it, if the release has its channel.
     """
 
-    def __init__(self, config: StreamConfig, history: History) -> None:
+    def __init__(self, config: StreamConfig, history: History, repeatable: bool = False) -> None:
+        self._repeatable = repeatable
         self._config, self._history, self._timeline = config, history, config.timeline
         self._filters: dict[int, dict[str, Filter]] = {}
         self._first_steps_by_epoch: dict[int, dict[str, int]] = {}
@@ -102,7 +103,9 @@ class ReleasedSeries:
             if own := member.among(windows):
                 origin = max(self._timeline.first_step(member.first_window), long_ago)
                 ends = not more_follows or own.stop == member.end_window
-                cohorts[Cohort(own, origin, tuple(member.tags), ends)].append(member)
+                cohorts[Cohort(own, origin, tuple(member.tags), ends, self._repeatable)].append(
+                    member
+                )
         for cohort, members in cohorts.items():
             filterings = list(self._filterings(epoch, cohort))
             for chunk in _chunks(members, rows_at_once):

@@ -3,6 +3,7 @@
 A server's message may quote a record, so it is matched against known phrases and never repeated.
 """
 
+import logging
 import re
 import ssl
 from collections.abc import Callable, Iterator
@@ -18,7 +19,9 @@ from privconv_plugin.errors import PrivconvError, RefusalError, TransientError
 
 PAUSES = (0.2, 0.6, 1.8)
 """Seconds before each retry, where the server does not ask for longer."""
-LONGEST_PAUSE = 60.0
+PATIENCE = 600.0
+"""Seconds that a run waits in all at a server's request: two of InfluxDB Cloud's quota periods."""
+_SILENT_PAUSE = 10.0
 
 Action = Literal["read", "write"]
 T = TypeVar("T")
@@ -26,11 +29,50 @@ T = TypeVar("T")
 _UNKNOWN_BUCKET = re.compile(
     r"(database|retention policy|bucket)\b.*not found|could not find bucket|cannot find database"
 )
-_TOO_LARGE = re.compile(r"max-select-|file limit|memory allocation limit|resources exhausted")
+_TOO_LARGE = re.compile(
+    r"max-select-|file limit|memory allocation limit|resources? ?exhausted|max request size"
+    r"|would process more than \d+ (partitions|parquet files)"
+)
+_BUSY = re.compile(r"queue length exceeded|max-concurrent-queries|overloaded|cache-max-memory-size")
 _TYPE_CONFLICT = re.compile(r"field type conflict|invalid column type")
 _BEYOND_RETENTION = re.compile(r"beyond retention|outside (of the )?retention")
 _SERVER_FULL = re.compile(r"max[- ](series|values)[- ]per|would exceed (number of|limit)")
-_WITHHELD = "Its text is withheld in case it quotes data; the server's log may have it."
+_WITHHELD = "Its text is withheld in case it quotes data."
+_KNOWN_REFUSALS = {
+    r"only one influxql statement": (
+        "it takes one statement per query, so a cut reply could not be noticed",
+        "InfluxDB 3.7 and later take several.",
+    ),
+    r"flux query service disabled|flux .*(not enabled|not supported)": (
+        "it does not run Flux",
+        "Check version: privconv uses Flux only on 2.",
+    ),
+    r"soft-deleted|marked for deletion": (
+        "the database or table is being deleted",
+        "Create it again, or use another name.",
+    ),
+    r"object at location .*not found": (
+        "a Parquet file that it lists is missing from its object store",
+        "Restore the file. Until then that time cannot be read.",
+    ),
+    r"not implemented|unimplemented": (
+        "it lacks a feature of the query language that privconv uses",
+        "Check version, and docs/influxdb.md for the servers that are supported.",
+    ),
+    r"error parsing query|parsing error|invalid influxql statement|compilation failed": (
+        "it cannot parse the query",
+        "Check version, and look for unusual characters in the names and tag values.",
+    ),
+    r"error (while|during) planning|schema error|type_coercion|schema collision": (
+        "the query does not fit the columns",
+        "Check that each name is a tag or a field as the config has it, and that the field holds "
+        "numbers.",
+    ),
+    r"unable to parse|line protocol pars|parsing failed": (
+        "it cannot parse a line",
+        "Check version, and look for unusual characters in the names and tag values.",
+    ),
+}
 
 
 class RetryableError(TransientError):
@@ -86,6 +128,14 @@ class Failures:
             "`privconv republish --since TIME`. `privconv check` gives the earliest time.",
         )
 
+    def outside_write_window(self) -> RefusalError:
+        return RefusalError(
+            f"The retention policy of {self.bucket!r} drops some points: they are outside its "
+            "PAST LIMIT or FUTURE LIMIT, or its duration.",
+            "Widen the limit with ALTER RETENTION POLICY and run again, or leave old points out "
+            "with `privconv republish --since TIME`. For FUTURE LIMIT, check the two clocks.",
+        )
+
     def incomplete(self) -> RetryableError:
         return RetryableError(
             f"The reply from InfluxDB at {self.url} was cut short or damaged.", "Try again."
@@ -108,7 +158,7 @@ class Failures:
             return TooLargeError(
                 f"{server} refuses a {action} as over its limits.",
                 "Raise its max-select-* or max-body-size settings, its query memory or its "
-                "--query-file-limit.",
+                "--query-file-limit. On a hosted service, see the plan's limits.",
             )
         if action == "write" and (refusal := self._refused_points(message)):
             return refusal
@@ -123,15 +173,32 @@ class Failures:
                 f"{self.url} does not have the InfluxDB API that was expected (HTTP {status}).",
                 "Check url, with any path prefix, and version.",
             )
-        if 400 <= status < 500 and status not in (408, 429):
+        error = self._other(action, message, status)
+        if isinstance(error, RetryableError):
+            error.retry_after = _seconds_to_wait(retry_after)
+        return error
+
+    def _other(self, action: Action, message: str, status: int) -> PrivconvError:
+        server = f"InfluxDB at {self.url}"
+        if status == 429:
+            return RetryableError(
+                f"{server} refused a {action} as over its quota or rate limit (HTTP 429).",
+                "`privconv run` goes on from where this stopped.",
+            )
+        if _BUSY.search(message):
+            return RetryableError(
+                f"{server} is too busy for a {action}: its queue or cache is full.", "Try again."
+            )
+        for pattern, (cause, remedy) in _KNOWN_REFUSALS.items():
+            if re.search(pattern, message):
+                return RefusalError(f"{server} refused a {action}: {cause}.", remedy)
+        if 400 <= status < 500 and status != 408:
             return RefusalError(f"{server} refused a {action} with HTTP {status}.", _WITHHELD)
         if "timeout" in message:
             fault = "ran into its own time limit"
         else:
             fault = "reported an error" if status == 200 else f"answered HTTP {status}"
-        error = RetryableError(f"{server} {fault} during a {action}.", f"{_WITHHELD} Try again.")
-        error.retry_after = _seconds_to_wait(retry_after)
-        return error
+        return RetryableError(f"{server} {fault} during a {action}.", f"{_WITHHELD} Try again.")
 
     def _refused_points(self, message: str) -> RefusalError | None:
         if _TYPE_CONFLICT.search(message):
@@ -142,6 +209,8 @@ class Failures:
             )
         if "write was empty" in message:
             return EmptyWriteError(f"InfluxDB at {self.url} received an empty write.")
+        if "write window" in message:
+            return self.outside_write_window()
         if _BEYOND_RETENTION.search(message):
             return self.beyond_retention()
         if _SERVER_FULL.search(message):
@@ -193,13 +262,43 @@ def _seconds_to_wait(retry_after: str | None) -> float:
         return 0.0
 
 
-def retrying(attempt: Callable[[], T]) -> T:
+class Patience:
+    """How much longer to wait at a server's request."""
+
+    def __init__(self) -> None:
+        self._left = PATIENCE
+        self._has_given_up = False
+
+    def give_up(self) -> None:
+        self._has_given_up = True
+
+    def wait(self, error: RetryableError, pause: float) -> None:
+        """Sleep for as long as the server asks, or raise if that is too long."""
+        asked = max(error.retry_after, 0)
+        if asked > self._left:
+            remedy = f"It asks for a wait of {asked:,.0f} s. {error.remedy}"
+            raise TransientError(error.cause, remedy) from None
+        self._left -= asked
+        if asked > _SILENT_PAUSE:
+            logging.getLogger("privconv").warning(
+                "%s Waiting %.0f s, as asked.", error.cause, asked
+            )
+        left = max(asked, pause)
+        # In short naps, so that an interrupted run need not wait for its writing thread.
+        while left > _SILENT_PAUSE and not self._has_given_up:
+            sleep(1)
+            left -= 1
+        if self._has_given_up:
+            raise error
+        sleep(left)
+
+
+def retrying(attempt: Callable[[], T], patience: Patience | None = None) -> T:
     """The result of `attempt`, which must be safe to repeat."""
+    patience = patience or Patience()
     for pause in PAUSES:
         try:
             return attempt()
         except RetryableError as error:
-            if error.retry_after > LONGEST_PAUSE:
-                raise
-            sleep(max(pause, error.retry_after))
+            patience.wait(error, pause)
     return attempt()

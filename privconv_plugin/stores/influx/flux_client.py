@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import influxdb_client
 from influxdb_client.rest import ApiException
@@ -39,6 +40,9 @@ class FluxClient:
             retries=NO_REDIRECTS,
         )
         self._api = self._client.api_client
+        # Before 2.5, urllib3 follows redirects unless each request forbids it.
+        pool = self._api.rest_client.pool_manager
+        pool.request = partial(pool.request, redirect=False)
 
     def find_bucket(self) -> BucketDetails:
         owner = {}

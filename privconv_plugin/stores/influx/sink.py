@@ -1,18 +1,23 @@
 """Private series into InfluxDB."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
-from functools import partial
+from functools import cached_property, partial
 
 import polars as pl
 
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import RefusalError
-from privconv_plugin.filters.hodrick_prescott import HodrickPrescottSpec
-from privconv_plugin.stores.base import RELEASES_SUFFIX, ReleaseRecord, Sink, StoreFacts
+from privconv_plugin.stores.base import (
+    PROVISIONAL_SUFFIX,
+    RELEASES_SUFFIX,
+    ReleaseRecord,
+    Sink,
+    StoreFacts,
+)
 from privconv_plugin.stores.influx.bucket import (
     ALL_TIME,
     Bucket,
@@ -20,13 +25,19 @@ from privconv_plugin.stores.influx.bucket import (
     Selection,
     read_in_pieces,
 )
-from privconv_plugin.stores.influx.failures import EmptyWriteError, TooLargeError, retrying
+from privconv_plugin.stores.influx.failures import (
+    EmptyWriteError,
+    Patience,
+    TooLargeError,
+    retrying,
+)
 from privconv_plugin.stores.influx.line_protocol import batches, format_lines
+from privconv_plugin.stores.influx.write_once import StoredValues
 
 _ROWS_AT_ONCE = 100_000
 _STALE_REVISIONS = (
     "InfluxDB 3 does not always keep the last write of a point, so an HP filter may show an "
-    "earlier revision, with that revision's error bar. Privacy is not affected."
+    "earlier revision. Privacy is not affected. Remove sink.overwrite to write each value once."
 )
 
 
@@ -36,17 +47,20 @@ class InfluxSink(BucketStore, Sink):
         self._config = config
         self._measurement = config.sink.measurement or ""
         self._retention: timedelta | None = None
+        self._patience = Patience()
 
     def connect(self) -> StoreFacts:
         facts = super().connect()
         self._retention = facts.retention
-        if self.bucket.version == 3 and self._rewrites_points():
+        wanted = self._config.sink.overwrite
+        self.overwrites = self.bucket.version < 3 if wanted is None else wanted
+        if self.bucket.version == 3 and self.overwrites:
             return replace(facts, warnings=(*facts.warnings, _STALE_REVISIONS))
         return facts
 
-    def _rewrites_points(self) -> bool:
-        specs = self._config.filters if self._config.mechanism == "stream" else ()
-        return any(isinstance(spec, HodrickPrescottSpec) for spec in specs)
+    @cached_property
+    def _stored(self) -> StoredValues:
+        return StoredValues(self.bucket)
 
     def check_writable(self) -> None:
         with suppress(EmptyWriteError):
@@ -62,7 +76,16 @@ class InfluxSink(BucketStore, Sink):
                 )
 
     def write(self, points: pl.DataFrame) -> None:
-        self._store(self._measurement, points)
+        self._store(self._measurement, points, _by_filter(points))
+
+    def write_provisional(self, points: pl.DataFrame) -> None:
+        self._store(self._measurement + PROVISIONAL_SUFFIX, points, _by_filter(points))
+
+    def flush(self) -> None:
+        self._stored.forget()
+
+    def abandon(self) -> None:
+        self._patience.give_up()
 
     def record_releases(self, records: Sequence[ReleaseRecord]) -> None:
         integers = dict.fromkeys(["time", "window", "epoch", "end"], pl.Int64)
@@ -71,7 +94,7 @@ class InfluxSink(BucketStore, Sink):
             schema=integers | {"stream": pl.String, "epsilon": pl.Float64, "delta": pl.Float64},
             orient="row",
         )
-        self._store(self._measurement + RELEASES_SUFFIX, points)
+        self._store(self._measurement + RELEASES_SUFFIX, points, {"window": _fields(points)})
 
     def released_until(self) -> dict[str, int]:
         selection = Selection(self._measurement + RELEASES_SUFFIX, "end", False, {}, ["stream"])
@@ -89,7 +112,11 @@ class InfluxSink(BucketStore, Sink):
                 break
         return ends
 
-    def _store(self, measurement: str, points: pl.DataFrame) -> None:
+    def _store(
+        self, measurement: str, points: pl.DataFrame, together: Mapping[str, Sequence[str]]
+    ) -> None:
+        if not self.overwrites:
+            points = self._stored.left_out(measurement, points, together)
         tags = [name for name, kind in points.schema.items() if kind == pl.String]
         for rows in points.iter_slices(_ROWS_AT_ONCE):
             for batch in batches(format_lines(measurement, rows, tags, self.bucket.version)):
@@ -103,9 +130,22 @@ class InfluxSink(BucketStore, Sink):
     def _send(self, lines: pl.Series) -> None:
         body = lines.str.join("").cast(pl.Binary).item()
         try:
-            retrying(partial(self.bucket.write, body))
+            retrying(partial(self.bucket.write, body), self._patience)
         except TooLargeError:
             if len(lines) == 1:
                 raise
             self._send(lines[: len(lines) // 2])
             self._send(lines[len(lines) // 2 :])
+
+
+def _fields(points: pl.DataFrame) -> list[str]:
+    return [name for name, kind in points.drop("time").schema.items() if kind != pl.String]
+
+
+def _by_filter(points: pl.DataFrame) -> dict[str, list[str]]:
+    """Each filter's fields, which share a line and so are stored together or not at all."""
+    together: dict[str, list[str]] = {}
+    for field, kind in points.select(_fields(points)).schema.items():
+        owner = field.removesuffix("_time" if kind.is_integer() else "_stderr")
+        together.setdefault(owner if owner in points else field, []).append(field)
+    return together
