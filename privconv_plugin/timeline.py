@@ -1,15 +1,17 @@
 """How a stream's time is cut into numbered steps and windows."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import cached_property, lru_cache
+from typing import TypeGuard
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from privconv_plugin.arrays import Ints
-from privconv_plugin.durations import format_duration
+from privconv_plugin.durations import Months, divides, format_duration
 
 HOUR = timedelta(hours=1)
 DAY = timedelta(days=1)
@@ -37,6 +39,25 @@ def format_nanoseconds(nanoseconds: int) -> str:
     return format_time(from_nanoseconds(nanoseconds))
 
 
+def longest(duration: timedelta) -> timedelta:
+    """A fixed length that `duration` never exceeds on the local clock."""
+    return duration.count * 31 * DAY if isinstance(duration, Months) else duration
+
+
+def _first_of_month(moment: datetime, later: int) -> datetime:
+    """Midnight on the first day of the month that is `later` months after `moment`'s."""
+    year, month = divmod(12 * moment.year + moment.month - 1 + later, 12)
+    return datetime(year, month + 1, 1, tzinfo=moment.tzinfo)
+
+
+@lru_cache(maxsize=64)
+def _days_in(months: int) -> tuple[int, int]:
+    """The fewest and the most days in so many months. The calendar repeats after 400 years."""
+    firsts = [_first_of_month(_EPOCH, later) for later in range(400 * 12)]
+    days = [(_first_of_month(first, months) - first).days for first in firsts]
+    return min(days), max(days)
+
+
 @lru_cache(maxsize=4096)
 def _clock_changes(timezone: str, year: int) -> tuple[tuple[datetime, timedelta], ...]:
     """The zone's offset as the year begins, then each new one with a day on which it holds."""
@@ -52,6 +73,7 @@ class Timeline:
 
     With a time zone and windows of whole days, windows follow the local clock. Steps of over an
     hour do too; shorter ones keep their length, so a local day holds 23, 24 or 25 hours of them.
+    Months begin at midnight on the first, and are counted from the month that holds `start`.
     """
 
     start: datetime
@@ -65,20 +87,32 @@ class Timeline:
 
     @cached_property
     def _local_windows(self) -> bool:
-        return self.timezone != "UTC" and not self.window % DAY
+        return self.timezone != "UTC" and divides(DAY, self.window)
 
     @cached_property
     def _local_steps(self) -> bool:
-        return self._local_windows and self.step > HOUR
+        return isinstance(self.step, Months) or (self._local_windows and self.step > HOUR)
 
-    def _local(self, elapsed: timedelta) -> datetime:
-        if not elapsed:
-            return self.start
-        return (self.start.astimezone(ZoneInfo(self.timezone)) + elapsed).astimezone(UTC)
+    @cached_property
+    def _local_start(self) -> datetime:
+        return self.start.astimezone(ZoneInfo(self.timezone))
+
+    def _local(self, period: timedelta, number: int) -> datetime:
+        """When period `number` begins, by the local clock."""
+        if isinstance(period, Months):
+            return _first_of_month(self._local_start, number * period.count).astimezone(UTC)
+        return (self._local_start + number * period).astimezone(UTC) if number else self.start
+
+    def _to_month(self, later: int) -> timedelta:
+        """From `start` to the first of a month, on the clock that the steps follow."""
+        first = _first_of_month(self._local_start, later)
+        # Python subtracts the readings of the clock where both times have the same zone.
+        return first - (self._local_start if self._local_steps else self.start)
 
     def window_start(self, window: int) -> datetime:
-        elapsed = window * self.window
-        return self._local(elapsed) if self._local_windows else self.start + elapsed
+        if self._local_windows or isinstance(self.window, Months):
+            return self._local(self.window, window)
+        return self.start + window * self.window
 
     def windows_ended_by(self, moment: datetime) -> int:
         """How many windows end at or before `moment`."""
@@ -106,21 +140,28 @@ class Timeline:
         """Nanoseconds since 1970 of each step's start, and of the last one's end."""
         numbers = range(steps.start, steps.stop + 1)
         if self._local_steps:
-            return np.array([to_nanoseconds(self._local(n * self.step)) for n in numbers])
+            return np.array([to_nanoseconds(self._local(self.step, n)) for n in numbers])
         offsets = np.arange(numbers.start, numbers.stop) * (self.step // _MICROSECOND * 1000)
         return offsets + to_nanoseconds(self.start)
 
     def _varies(self, period: timedelta) -> bool:
-        return self.timezone != "UTC" and not period % DAY and self.step <= HOUR
+        """Whether daylight saving changes how many steps the period holds."""
+        follows = not self._local_steps if isinstance(period, Months) else self.step <= HOUR
+        return self.timezone != "UTC" and divides(DAY, period) and follows
+
+    def _is_uneven(self, period: timedelta) -> TypeGuard[Months]:
+        return isinstance(period, Months) and not isinstance(self.step, Months)
 
     def period_start(self, period: timedelta, number: int) -> int:
         """The first step of a repeating period. Periods of whole days follow the local clock."""
+        if self._is_uneven(period):
+            return self._to_month(number * period.count) // self.step
         if self._varies(period):
-            return (self._local(number * period) - self.start) // self.step
+            return (self._local(period, number) - self.start) // self.step
         return number * (period // self.step)
 
     def period_of(self, period: timedelta, step: int) -> int:
-        number = step // (period // self.step)
+        number = math.floor(step / (period / self.step))
         while self.period_start(period, number) > step:
             number -= 1
         while self.period_start(period, number + 1) <= step:
@@ -140,18 +181,39 @@ class Timeline:
 
     def step_counts(self, period: timedelta) -> tuple[int, int]:
         """The fewest and the most steps that a period can hold."""
-        usual = period // self.step
+        fewest = most = period // self.step
+        if self._is_uneven(period):
+            fewest, most = (days * DAY // self.step for days in _days_in(period.count))
         slack = _WIDEST_SHIFT // self.step if self._varies(period) else 0
-        return usual - slack, usual + slack
+        return fewest - slack, most + slack
 
     def _offsets(self) -> list[timedelta]:
         """The zone's offsets from `start` on, in order."""
-        local = self.start.astimezone(ZoneInfo(self.timezone))
-        offsets = [local.utcoffset() or timedelta(0)]
+        offsets = [self._local_start.utcoffset() or timedelta(0)]
         for year in range(self.start.year, max(self.start.year, _SETTLED_YEAR) + 2):
             changes = _clock_changes(self.timezone, year)
             offsets += [offset for day, offset in changes if day > self.start]
         return offsets
+
+    def start_fault(self) -> str | None:
+        """Why windows of months cannot begin at `start`, if they cannot."""
+        if not isinstance(self.window, Months) or self.window_start(0) == self.start:
+            return None
+        return (
+            f"Months begin at midnight on the first, in {self.timezone}. Write a date with no "
+            f"offset, such as {_first_of_month(self._local_start, 1):%Y-%m-%d}."
+        )
+
+    def check_period(self, period: timedelta, key: str) -> None:
+        """Raises ValueError, naming `key`, unless each period is a whole number of steps."""
+        if not self._is_uneven(period):
+            self.whole_steps(period, key)
+        elif not divides(self.step, period) or self._to_month(1) % self.step:
+            raise ValueError(
+                f"{key} is {format_duration(period)}, but a month in {self.timezone} would begin "
+                f"within a {format_duration(self.step)} step. Use a step that divides a day, and "
+                "start at midnight."
+            )
 
     def check_clock(self, period: timedelta) -> None:
         """Raises ValueError if `period` follows the local clock and the steps cannot keep to it."""
@@ -184,7 +246,12 @@ class Timeline:
 
     def whole_steps(self, duration: timedelta, key: str) -> int:
         """`duration` in steps. Raises ValueError, naming `key`, unless that is 1, 2, 3…"""
-        if duration < self.step or duration % self.step:
+        if self._is_uneven(duration):
+            raise ValueError(
+                f"{key} is {format_duration(duration)}, and months vary in their number of "
+                f"{format_duration(self.step)} steps. Use days, such as 30d."
+            )
+        if duration < self.step or not divides(self.step, duration):
             step = format_duration(self.step)
             raise ValueError(
                 f"{key} is {format_duration(duration)}, which is not a whole number of {step} "

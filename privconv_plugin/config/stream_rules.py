@@ -5,17 +5,17 @@ from privconv_plugin.config.block import Problems
 from privconv_plugin.config.stream_keys import StreamKeys
 from privconv_plugin.config.text import RESERVED_NAMES, quoted, text_fault
 from privconv_plugin.config.times import YEARS
-from privconv_plugin.durations import format_duration
+from privconv_plugin.durations import Months, divides, format_duration
 from privconv_plugin.filters.base import Filter, FilterSpec
-from privconv_plugin.timeline import format_time
+from privconv_plugin.timeline import format_time, longest
 
 
 def _check_window(stream: StreamKeys) -> Problems:
-    steps, rest = divmod(stream.window, stream.step)
-    if rest:
+    if not divides(stream.step, stream.window):
         step, window = format_duration(stream.step), format_duration(stream.window)
         yield ("window",), f"{window} is not a whole number of {step} steps. Use a multiple."
         return
+    steps = longest(stream.window) // longest(stream.step)
     one_shot = stream.mechanism == "window"
     limit = limits.MAX_ONE_SHOT_STEPS if one_shot else limits.MAX_WINDOW_STEPS
     if steps > limit:
@@ -27,8 +27,16 @@ def _check_window(stream: StreamKeys) -> Problems:
         yield ("window",), message
 
 
+def _check_lateness(stream: StreamKeys) -> Problems:
+    if isinstance(stream.lateness, Months):
+        yield ("lateness",), "Months vary, and this needs a fixed length. Use days, such as 30d."
+
+
 def _check_clock(stream: StreamKeys) -> Problems:
     timeline = stream.timeline
+    if fault := timeline.start_fault():
+        yield ("start",), fault
+        return
     try:
         timeline.check_clock(stream.window)
     except ValueError as error:
@@ -51,7 +59,9 @@ def _check_groups(stream: StreamKeys) -> Problems:
             "List fewer, or split the stream."
         )
         yield keys, message
-    elif groups > 1 and groups * (steps := stream.window // stream.step) > limits.MAX_WINDOW_POINTS:
+        return
+    steps = longest(stream.window) // longest(stream.step)
+    if groups > 1 and groups * steps > limits.MAX_WINDOW_POINTS:
         message = (
             f"{groups:,} groups × {steps:,} steps per window is over the limit of "
             f"{limits.MAX_WINDOW_POINTS:,}. Shorten `window`, use a longer step or list fewer."
@@ -133,7 +143,7 @@ def _built(stream: StreamKeys, spec: FilterSpec) -> Filter:
         # A filter that only fits the rare long day would hardly ever publish.
         built.within(stream.window // stream.step)
         is_lone_window = stream.end and timeline.windows_ended_by(stream.end) == 1
-        if built.restart and stream.window % built.restart and not is_lone_window:
+        if built.restart and not divides(built.restart, stream.window) and not is_lone_window:
             raise ValueError(
                 "reset must divide the window, since `mechanism: window` restarts every sum there."
             )
@@ -164,6 +174,7 @@ def _check_filters(stream: StreamKeys) -> Problems:
 
 STREAM_RULES = (
     _check_window,
+    _check_lateness,
     _check_clock,
     _check_first_window,
     _check_groups,

@@ -18,7 +18,7 @@ from privconv_plugin.config.loader import parse_time
 from privconv_plugin.config.messages import locate_errors
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.config.yaml_reader import Fault, UnreadableError, read_yaml
-from privconv_plugin.durations import format_duration, parse_duration
+from privconv_plugin.durations import Months, format_duration, parse_duration
 from privconv_plugin.errors import InputError
 from privconv_plugin.ledger.location import sqlite_url
 from privconv_plugin.pipeline.run import run_stream
@@ -68,10 +68,16 @@ def whole_span(start: str, end: str, step: str, timezone: str) -> dict[str, Any]
     zone = ZoneInfo(timezone)
     on_the_clock = last.astimezone(zone) - first.astimezone(zone)
     window = last - first if on_the_clock % DAY else on_the_clock
+    if isinstance(length, Months):
+        window = Months(max(round(window / Months(1)), 1))
     if window % length or Timeline(first, length, window, timezone).window_start(1) != last:
         raise InputError(
             f"From --start to --end is not a whole number of {format_duration(length)} steps"
-            + ("." if window % length else ", or of days on the local clock."),
+            + (
+                "."
+                if window % length or isinstance(length, Months)
+                else ", or of days on the local clock."
+            ),
             "Move --end: it is the end of the last step.",
         )
     if window // length > MAX_ONE_SHOT_STEPS:

@@ -62,15 +62,17 @@ def test_other_spellings(text, seconds):
     ("value", "cause"),
     [
         (60, "no unit"),
-        ("1M", "months and years vary"),
-        ("1 year", "months and years vary"),
+        ("1M", "minutes or months"),
+        ("1.5 years", "whole number of them"),
+        ("1mo1d", "whole number of them"),
+        ("101y", "over 100 years"),
         ("500ms", r"not a unit here\. "),
         ("0.5s", "whole number of seconds"),
         (timedelta(milliseconds=1), "whole number of seconds"),
         ("36501d", "over 100 years"),
         *(
             (value, "not a length of time")
-            for value in ("", "-1h", "1h30", "1,5h", "01:00", "P1M", ["1h"], timedelta(hours=-1))
+            for value in ("", "-1h", "1h30", "1,5h", "01:00", ["1h"], timedelta(hours=-1))
         ),
     ],
 )
