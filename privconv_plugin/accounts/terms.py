@@ -1,6 +1,7 @@
 """The terms that windows are released under, and the cost and the noise that follow from them."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,7 +10,7 @@ from privconv_plugin.accounts.units import AnyUnit, unit_of
 from privconv_plugin.config.privacy import Discovery
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.filters import AnyFilterSpec
-from privconv_plugin.filters.base import Filter, FilterSpec
+from privconv_plugin.filters.base import Context, FilterSpec
 from privconv_plugin.mechanisms.design import Design, design_stream, design_window
 from privconv_plugin.privacy.accounting import Cost, NoiseKind, affordable_mu
 from privconv_plugin.privacy.budget import Budget
@@ -73,12 +74,13 @@ class Terms(Settings):
             cost, *self.unit.votes((self.discovery or Discovery()).max_groups)
         )
 
-    def build(self, spec: FilterSpec, timeline: Timeline) -> Filter:
-        built = spec.build(timeline)
-        return built if self.is_stream else built.within(most_steps(timeline))
+    def context(self, timeline: Timeline, newer: Iterable[FilterSpec] = ()) -> Context:
+        """Its filters, and those of `newer` that have other names."""
+        specs = {spec.name: spec for spec in (*newer, *self.filters)}
+        return Context(specs, timeline, self.unit.clip, self.is_stream)
 
     def design(self, timeline: Timeline) -> Design:
-        filters = [(self.build(spec, timeline), spec.weight) for spec in self.filters]
+        filters = self.context(timeline).shaping()
         mu, contribution = self.costs.series.mu, self.unit.contribution
         if self.is_stream:
             return design_stream(filters, timeline, mu, contribution)

@@ -17,7 +17,7 @@ from privconv_plugin.audit.evidence import attack, units_apart
 from privconv_plugin.audit.findings import Finding
 from privconv_plugin.audit.source import MadeUpSource
 from privconv_plugin.config.stream import StreamConfig
-from privconv_plugin.filters.base import COUNTS
+from privconv_plugin.filters.channel import COUNTS
 from privconv_plugin.ledger.database import open_ledger
 from privconv_plugin.ledger.journal import Journal
 from privconv_plugin.ledger.location import sqlite_url

@@ -61,6 +61,18 @@ def least_mu(attacks: Iterable[Attack], units: float, noise: NoiseKind) -> float
     return max(gaps, default=0.0) / (units * allowance)
 
 
+def largest_laplace_scale(size: float, weights: Floats, trials: int, channels: int) -> float:
+    """An upper confidence limit, from the mean over trials of Σ weight·|draw|.
+
+    |draw| has the mean b and the mean square 2b². Terms that are never negative fall short of their
+    mean by t with a chance of at most exp(−t²/(2·Σ mean squares)).
+    """
+    total = float(weights.sum())
+    surprise = math.log(_MOST_LIMITS * channels / FALSE_ALARM)
+    shortfall = math.sqrt(4 * surprise * float((weights**2).sum()) / trials)
+    return max(size, _LEAST_MU * total) / (total - shortfall) if shortfall < total else math.inf
+
+
 def least_epsilon(attacks: Iterable[Attack], units: float, delta: float) -> float:
     """Per unit, from the tails alone. n units cost at most n·ε and n·exp(n·ε)·δ."""
     whole = math.ceil(units)

@@ -28,9 +28,16 @@ class Finding:
 
     @classmethod
     def from_attacks(
-        cls, scenario: str, attacks: list[Attack], units: float, claim: Cost, budget: Budget
+        cls,
+        scenario: str,
+        attacks: list[Attack],
+        units: float,
+        claim: Cost,
+        budget: Budget,
+        measured: float = 0.0,
     ) -> "Finding":
-        mu = least_mu(attacks, units, claim.noise)
+        """`measured` is another lower bound on μ."""
+        mu = max(least_mu(attacks, units, claim.noise), measured)
         return cls(
             scenario=scenario,
             trials=attacks[0].trials,

@@ -15,7 +15,7 @@ from privconv_plugin.mechanisms.stream_noise import StreamNoise
 from privconv_plugin.timeline import Timeline
 
 Ratio = Callable[[Floats], Floats]
-"""From residuals (trials × groups × steps) to parts of the ratio (trials × groups × parts)."""
+"""From residuals (trials × groups × rows × steps) to the ratio (trials × groups × parts)."""
 
 
 def stream_ratio(noise: StreamNoise, timeline: Timeline, steps: range, change: Floats) -> Ratio:
@@ -28,24 +28,27 @@ def stream_ratio(noise: StreamNoise, timeline: Timeline, steps: range, change: F
         )
     )
     covariance = shaping @ shaping.T + noise.grid**2 / 12 * np.eye(len(steps))
-    weights = np.linalg.solve(covariance, change.T).T
-    return lambda residuals: np.einsum("tgs,gs->tg", residuals, weights)[..., None]
+    weights = np.linalg.solve(covariance, change.reshape(-1, len(steps)).T).T.reshape(change.shape)
+    return lambda residuals: np.einsum("tgrs,grs->tg", residuals, weights)[..., None]
+
+
+def in_scales(noise: CircularNoise, series: Floats) -> Floats:
+    """The coefficients of the cosines and then of the sines, each over its noise's scale."""
+    frequencies = np.arange(len(noise.scales))
+    paired = (frequencies > 0) & (2 * frequencies < noise.size)
+    scaling = np.where(paired, math.sqrt(2), 1.0) / noise.scales
+    transform = scipy.fft.rfft(series, norm="ortho") * scaling
+    return np.stack([transform.real, transform.imag], axis=-1)
 
 
 def circular_ratio(noise: CircularNoise, change: Floats) -> Ratio:
     """In two parts, for the cosines and for the sines."""
-    frequencies = np.arange(len(noise.scales))
-    paired = (frequencies > 0) & (2 * frequencies < noise.size)
-    scaling = np.where(paired, math.sqrt(2), 1.0) / noise.scales
+    shift = in_scales(noise, change)
 
-    def coefficients(series: Floats) -> tuple[Floats, Floats]:
-        transform = scipy.fft.rfft(series, norm="ortho") * scaling
-        return transform.real, transform.imag
-
-    def part(seen: Floats, shift: Floats) -> Floats:
+    def ratio(residuals: Floats) -> Floats:
+        seen = in_scales(noise, residuals)
         terms = np.abs(seen) - np.abs(seen - shift) if noise.kind == "laplace" else seen * shift
-        total: Floats = terms.sum(axis=-1)
-        return total
+        parts: Floats = np.einsum("tgrfp->tgp", terms)
+        return parts
 
-    shifts = coefficients(change)
-    return lambda residuals: np.stack(list(map(part, coefficients(residuals), shifts)), axis=-1)
+    return ratio

@@ -4,15 +4,14 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from privconv_plugin.accounts.terms import Terms
-from privconv_plugin.arrays import Floats
 from privconv_plugin.audit.commits import THROUGH_A_LEDGER, audit_commits
 from privconv_plugin.audit.evidence import units_apart
-from privconv_plugin.audit.experiment import Experiment, Piece
+from privconv_plugin.audit.experiment import Change, Experiment, Piece
 from privconv_plugin.audit.findings import Audit, Finding
 from privconv_plugin.audit.selection import audit_selection
 from privconv_plugin.audit.units import flooded, piled
 from privconv_plugin.config.stream import StreamConfig
-from privconv_plugin.filters.base import COUNTS
+from privconv_plugin.filters.channel import COUNTS, channel_named
 from privconv_plugin.filters.decayed_sum import DecayedSumSpec
 from privconv_plugin.mechanisms.design import Design
 from privconv_plugin.mechanisms.stream_noise import StreamNoise
@@ -24,6 +23,10 @@ _STEPS_BEFORE = 16
 _STEPS_AFTER = (64, 512)
 _POINTS = 10_000_000
 _TRIALS = (2_000, 50_000)
+_VOLATILITY_STAGES = {
+    "the counts": "volatility's first stage",
+    "the deviations": "volatility's second stage",
+}
 
 
 def audit_stream(
@@ -41,8 +44,9 @@ def audit_stream(
         progress(name)
         affordable = min(max(_POINTS // experiment.points_per_trial, _TRIALS[0]), _TRIALS[1])
         units = units_apart(claim)
-        attacks = replace(experiment, change=units * experiment.change).attack(trials or affordable)
-        findings.append(Finding.from_attacks(name, attacks, units, claim, budget))
+        attacks = experiment.times(units).attack(trials or affordable)
+        measured = experiment.laplace_mu(trials or affordable) if claim.noise == "laplace" else 0.0
+        findings.append(Finding.from_attacks(name, attacks, units, claim, budget, measured))
     progress(THROUGH_A_LEDGER)
     findings.append(audit_commits(config))
     if costs.selection:
@@ -77,12 +81,12 @@ def _scenarios(
     one_epoch = (Piece(design, range(stop)),) if streams else epochs(design, design)
     other = Terms.of(_with_another_filter(config)).design(config.timeline)
 
-    def at(step: int, change: Floats, pieces: tuple[Piece, ...] = one_epoch) -> Experiment:
+    def at(step: int, change: Change, pieces: tuple[Piece, ...] = one_epoch) -> Experiment:
         return Experiment(timeline, pieces, cut, change, step)
 
     change = piled(config, window_steps)
-    ending = edge - change.shape[1]
-    halfway = edge - (window_steps + change.shape[1]) // 2
+    ending = edge - change[COUNTS].shape[2]
+    halfway = edge - (window_steps + change[COUNTS].shape[2]) // 2
     chosen = {
         "at the start": at(0, change),
         "at a window's edge": at(ending, change),
@@ -94,15 +98,20 @@ def _scenarios(
         chosen["a person in every group"] = at(0, flooded(config, window_steps))
     scenarios = {name: (experiment, claim) for name, experiment in chosen.items()}
     if len(design) > 1:
-        both = at(halfway, change)
-        scenarios["both stages of volatility"] = both, claim
-        # A small stage that is not paid for hardly shows in the total, so each is measured alone.
-        for stage, channels in (("first", {COUNTS}), ("second", design.keys() - {COUNTS})):
-            stated = _stated_cost(config, design, channels)
-            scenarios[f"volatility's {stage} stage"] = replace(both, channels=channels), stated
+        together = at(halfway, change)
+        kinds = {name: channel_named(name).title for name in sorted(design)}
+        whole, stages = "all channels together", {}
+        if set(kinds.values()) == set(_VOLATILITY_STAGES):
+            whole, stages = "both stages of volatility", _VOLATILITY_STAGES
+        scenarios[whole] = together, claim
+        # A small part that is not paid for hardly shows in the total, so each is measured alone.
+        for title in dict.fromkeys(kinds.values()):
+            channels = [name for name in design if kinds[name] == title]
+            alone = replace(together, channels=channels), _stated_cost(config, design, channels)
+            scenarios[stages.get(title, f"{title} alone")] = alone
     return scenarios
 
 
 def _with_another_filter(config: StreamConfig) -> StreamConfig:
-    extra = DecayedSumSpec(name="audit", type="decayed_sum", decay="exponential", factor=0.5)
+    extra = DecayedSumSpec(name="", type="decayed_sum", decay="exponential", factor=0.5)
     return config.model_copy(update={"filters": (*config.filters, extra)})

@@ -8,10 +8,11 @@ import polars as pl
 
 from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.accounts.units import unit_of
-from privconv_plugin.arrays import Floats
+from privconv_plugin.audit.experiment import Change
 from privconv_plugin.audit.source import MadeUpSource
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.config.stream_keys import Group
+from privconv_plugin.filters.channel import COUNTS
 from privconv_plugin.pipeline.release.tally import RawCounts, read_counts
 from privconv_plugin.privacy.accounting import Cost
 from privconv_plugin.stores.base import tag_columns
@@ -60,7 +61,7 @@ def tally(
     return read_counts(Stream.of(config), MadeUpSource(records), range(1), known, selection)
 
 
-def piled(config: StreamConfig, most_steps: int) -> Floats:
+def piled(config: StreamConfig, most_steps: int) -> Change:
     """The change by a unit whose events are as close together as its bounds allow.
 
     Where the bounds are enforced, it offers more than they allow.
@@ -79,7 +80,7 @@ def piled(config: StreamConfig, most_steps: int) -> Floats:
     return _change(config, cells)
 
 
-def flooded(config: StreamConfig, most_steps: int) -> Floats:
+def flooded(config: StreamConfig, most_steps: int) -> Change:
     """The change by a person who fills several steps of many groups."""
     groups, steps = MOST_GROUPS if config.tags else 1, min(_FLOODED_STEPS, most_steps)
     events = min(unit_of(config).contribution.per_step, 10_000)
@@ -87,10 +88,11 @@ def flooded(config: StreamConfig, most_steps: int) -> Floats:
     return _change(config, [(0, group, step, events) for group, step in places])
 
 
-def _change(config: StreamConfig, cells: list[tuple[int, int, int, int]]) -> Floats:
+def _change(config: StreamConfig, cells: list[tuple[int, int, int, int]]) -> Change:
     """The groups that the cells move, over the steps that they span."""
     groups, steps = max(cell[1] for cell in cells) + 1, max(cell[2] for cell in cells) + 1
     known = [made_up_group(config, number) for number in range(groups)]
-    values = tally(config, cells, known).values[:, :steps]
-    moved: Floats = values[values.any(axis=1)]
-    return moved if len(moved) else values[:1]
+    raw = tally(config, cells, known)
+    moved = np.flatnonzero(raw.values.any(axis=1)).tolist() or [0]
+    change = {COUNTS: raw.values[:, None], **raw.sums}
+    return {name: rows[moved, :, :steps] for name, rows in change.items()}

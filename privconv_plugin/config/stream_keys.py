@@ -13,6 +13,8 @@ from privconv_plugin.config.privacy import Discovery, Protect, WindowBudget
 from privconv_plugin.config.values import Moment, PositiveDuration, StreamName, Zone
 from privconv_plugin.durations import Duration
 from privconv_plugin.filters import AnyFilterSpec
+from privconv_plugin.filters.base import Context
+from privconv_plugin.filters.statistic import Statistic
 from privconv_plugin.privacy.accounting import NoiseKind
 from privconv_plugin.timeline import Timeline
 
@@ -74,6 +76,17 @@ class StreamKeys(Block):
         if self.source.other is not None:
             groups.append((self.source.other,) * len(self.tags))
         return groups
+
+    @property
+    def filter_context(self) -> Context:
+        specs = {spec.name: spec for spec in self.filters}
+        return Context(specs, self.timeline, self.source.clip, self.mechanism == "stream")
+
+    @property
+    def statistics(self) -> dict[str, Statistic]:
+        """What each filter publishes, by its name."""
+        context = self.filter_context
+        return {name: context.build(name) for name in context.specs}
 
     def windows_due(self, now: datetime, until: datetime | None = None) -> int:
         """How many windows, from the first, may have been released by `now`."""

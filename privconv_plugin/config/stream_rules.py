@@ -6,7 +6,8 @@ from privconv_plugin.config.stream_keys import StreamKeys
 from privconv_plugin.config.text import RESERVED_NAMES, quoted, text_fault
 from privconv_plugin.config.times import YEARS
 from privconv_plugin.durations import Months, divides, format_duration
-from privconv_plugin.filters.base import Filter, FilterSpec
+from privconv_plugin.filters.base import Context, FilterSpec, LinearSpec
+from privconv_plugin.filters.statistic import Statistic
 from privconv_plugin.timeline import format_time, longest
 
 
@@ -134,16 +135,23 @@ def _check_columns(stream: StreamKeys) -> Problems:
             taken.setdefault(column.casefold(), f"the filter {quoted(spec.name)}")
 
 
-def _built(stream: StreamKeys, spec: FilterSpec) -> Filter:
+def _built(stream: StreamKeys, spec: FilterSpec) -> Statistic:
     timeline = stream.timeline
-    built = spec.build(timeline)
-    if built.restart:
-        timeline.check_clock(built.restart)
+    if hasattr(stream, "source"):
+        source, context = stream.source, stream.filter_context
+        other = () if source.other is None else (source.other,)
+        tags = source.group_by.items()
+        spec.check_tags({t: None if isinstance(v, str) else (*v, *other) for t, v in tags})
+    else:
+        context = Context({}, timeline)
+    built = spec.statistic(context)
+    if restart := built.parts[0].restart:
+        timeline.check_clock(restart)
     if stream.mechanism == "window" and stream.window >= stream.step:
         # A filter that only fits the rare long day would hardly ever publish.
         built.within(stream.window // stream.step)
         is_lone_window = stream.end and timeline.windows_ended_by(stream.end) == 1
-        if built.restart and not divides(built.restart, stream.window) and not is_lone_window:
+        if restart and not divides(restart, stream.window) and not is_lone_window:
             raise ValueError(
                 "reset must divide the window, since `mechanism: window` restarts every sum there."
             )
@@ -152,22 +160,32 @@ def _built(stream: StreamKeys, spec: FilterSpec) -> Filter:
 
 
 def _check_filters(stream: StreamKeys) -> Problems:
-    memories = {}
+    built = {}
     for position, spec in enumerate(stream.filters):
         try:
-            memories[position] = _built(stream, spec).memory
+            if hasattr(stream, "source") or isinstance(spec, LinearSpec):
+                built[position] = _built(stream, spec)
         except ValueError as error:
             # A filter's message begins with the key at fault, where there is one.
             key = str(error).partition(" ")[0]
             inner = (key,) if key in type(spec).model_fields else ()
             yield ("filters", position, *inner), str(error)
     groups = stream.source.group_count
-    for position, memory in memories.items():
-        if groups <= limits.MAX_GROUPS and groups * memory > limits.MAX_HISTORY_POINTS:
+    steps = longest(stream.window) // longest(stream.step)
+    for position, statistic in built.items() if groups <= limits.MAX_GROUPS else ():
+        width, memory = max(channel.width for channel in statistic.channels), statistic.memory
+        rows = f"{groups:,} groups" + f" × {width} bins or sums" * (width > 1)
+        if groups * width * memory > limits.MAX_HISTORY_POINTS:
             message = (
-                f"{groups:,} groups × {memory:,} steps of memory is over the limit of "
+                f"{rows} × {memory:,} steps of memory is over the limit of "
                 f"{limits.MAX_HISTORY_POINTS:,}. Shorten the filter, use a longer step or list "
                 "fewer groups."
+            )
+            yield ("filters", position), message
+        elif width > 1 and max(groups, 1) * width * steps > limits.MAX_WINDOW_POINTS:
+            message = (
+                f"{rows} × {steps:,} steps per window is over the limit of "
+                f"{limits.MAX_WINDOW_POINTS:,}. Shorten `window`, or use fewer groups or bins."
             )
             yield ("filters", position), message
 

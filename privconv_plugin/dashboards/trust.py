@@ -13,13 +13,11 @@ shrink as 1/√n, but the deviation of a mean never exceeds the mean of the devi
 
 def unsettled_steps(config: StreamConfig, spec: FilterSpec) -> int:
     """How many of a filter's newest points later windows will revise."""
-    return spec.build(config.timeline).unsettled if config.mechanism == "stream" else 0
+    return config.filter_context.build(spec.name).unsettled if config.mechanism == "stream" else 0
 
 
 def caveat(config: StreamConfig, spec: FilterSpec) -> str:
     """What the band leaves unsaid about this filter, if anything."""
     if steps := unsettled_steps(config, spec):
         return f"The newest {steps:,} points, shaded, are provisional: later windows revise them."
-    if spec.type == "volatility":
-        return "The band leaves out a small upward bias from the noise in the moving average."
-    return ""
+    return spec.caveat

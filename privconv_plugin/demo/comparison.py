@@ -10,8 +10,7 @@ from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.dashboards.report.overview import Lines, Overview
 from privconv_plugin.dashboards.report.page import Comparison
 from privconv_plugin.demo.clicks import made_up_clicks
-from privconv_plugin.filters.base import COUNTS, Filter, Series
-from privconv_plugin.filters.volatility import average_span, noisy_average
+from privconv_plugin.filters.exact import exact_values
 
 
 @dataclass(frozen=True)
@@ -33,22 +32,13 @@ def compare(
     scale = 1 / Terms.of(config).costs.total.mu
     white_counts = counts + np.random.default_rng().normal(0, scale, counts.shape)
     comparisons, scores = {}, {}
-    for spec in config.filters:
-        truth, white = (_filtered(spec.build(timeline), each) for each in (counts, white_counts))
-        score = scores[spec.name] = _score(overview.lines[spec.name], truth, white)
+    steps = range(counts.shape[1])
+    for name, statistic in config.statistics.items():
+        truth, white = (exact_values(statistic, steps, each) for each in (counts, white_counts))
+        score = scores[name] = _score(overview.lines[name], truth, white)
         verdict = f"white noise has {score.white / score.measured:.1f}× the error"
-        comparisons[spec.name] = Comparison(truth, white, verdict)
+        comparisons[name] = Comparison(truth, white, verdict)
     return comparisons, scores
-
-
-def _filtered(filter_: Filter, counts: Floats) -> Floats:
-    """The filter over the whole series at once. It is NaN until the first output."""
-    steps, inputs = range(counts.shape[1]), counts
-    if filter_.channel != COUNTS:
-        inputs = np.abs(counts - noisy_average(counts, steps, 0, average_span(filter_.channel)))
-    values, outputs = np.full_like(counts, np.nan), filter_.outputs(steps, 0)
-    values[:, outputs.start : outputs.stop] = filter_.apply(Series(inputs, 0, 0), steps)
-    return values
 
 
 def _score(lines: Lines, truth: Floats, white: Floats) -> Score:

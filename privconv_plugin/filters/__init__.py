@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Union
 from pydantic import Field
 
 from privconv_plugin.filters.base import FilterSpec
+from privconv_plugin.filters.channel import concrete_subclasses
 
 for _module in pkgutil.iter_modules(__path__):
     importlib.import_module(f"{__name__}.{_module.name}")
@@ -15,6 +16,6 @@ if TYPE_CHECKING:
     AnyFilterSpec = FilterSpec
 else:
     AnyFilterSpec = Annotated[
-        Union[tuple(FilterSpec.__subclasses__())],  # noqa: UP007
+        Union[tuple(concrete_subclasses(FilterSpec))],  # noqa: UP007
         Field(discriminator="type"),
     ]

@@ -1,102 +1,20 @@
-"""What every filter provides, and what it may ask about the noise."""
+"""A filter's settings, and what they may ask about the stream."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from datetime import timedelta
-from typing import Protocol
+from typing import ClassVar
 
 from pydantic import Field
 
-from privconv_plugin.arrays import Floats, least_error
+from privconv_plugin.filters.channel import Channel, channel_named
+from privconv_plugin.filters.linear import Filter
+from privconv_plugin.filters.statistic import Statistic
 from privconv_plugin.settings import Settings
 from privconv_plugin.timeline import Timeline
 
-COUNTS = "counts"
-"""The channel that holds the noisy counts."""
-
 LONGEST_MEMORY = 1_500_000
 """The most steps that a filter may look back."""
-
-
-@dataclass(frozen=True)
-class Series:
-    """Noisy values, one row per group, whose first column is step `first`.
-
-    Counts before `origin` are zero. Columns before it, if there are any, hold noise alone.
-    """
-
-    values: Floats
-    first: int
-    origin: int
-
-    def between(self, start: int, stop: int) -> Floats:
-        return self.values[:, max(start - self.first, 0) : stop - self.first]
-
-
-class Noise(Protocol):
-    """The covariance of the noise on one group's series. Steps outside the series have none."""
-
-    def kernel_variance(self, taps: Floats, steps: range, counts_only: bool = False) -> Floats:
-        """The variance of Σ taps[i]·noise[t − i] for each t in `steps`.
-
-        With `counts_only`, the sum leaves out the steps before the series' origin.
-        """
-
-    def running_variance(self, steps: range) -> Floats:
-        """The variance of the sum of the noise from the first of `steps` to each of them."""
-
-    def covariance_with(self, weights: Floats, steps: range) -> Floats:
-        """The covariance of each step's noise with each row's weighted sum over `steps`."""
-
-
-@dataclass(frozen=True)
-class Demand:
-    """A kind of output that a filter wants to be accurate: its squared response, and its say."""
-
-    channel: str
-    power: Floats
-    weight: float = 1.0
-
-
-class Filter(ABC):
-    """A linear map from one channel's noisy series to published values."""
-
-    channel: str = COUNTS
-    memory: int
-    """How many steps before a window its outputs depend on."""
-    unsettled: int = 0
-    """How many of the newest points later windows revise."""
-    restart: timedelta | None = None
-    """The period after which it forgets everything, if it has one."""
-
-    @abstractmethod
-    def demands(self, size: int) -> list[Demand]:
-        """On the frequencies of a real FFT of `size` points. The settled output comes first."""
-
-    @abstractmethod
-    def outputs(self, steps: range, origin: int) -> range:
-        """The steps that get a new or revised value when `steps` are released."""
-
-    @abstractmethod
-    def apply(self, series: Series, window: range) -> Floats:
-        """The values of `outputs(window)`, from the series up to the window's end."""
-
-    @abstractmethod
-    def variance(self, noise: Noise, steps: range, origin: int) -> Floats:
-        """The noise variance of `outputs(steps)`, when the series ends with `steps`."""
-
-    def least_error(self, size: int) -> float:
-        """The least mean squared error at μ = 1 that any unbiased Gaussian mechanism can have."""
-        return least_error(self.demands(size)[0].power, size)
-
-    def within(self, window_steps: int) -> "Filter":
-        """The same filter for a series that is one window long."""
-        return self
-
-    @property
-    def padding(self) -> int:
-        """How many steps of noise before a finite series its outputs can use."""
-        return 0
 
 
 class FilterSpec(Settings, ABC):
@@ -106,13 +24,24 @@ class FilterSpec(Settings, ABC):
     weight: float = Field(default=1.0, ge=1e-6, le=1e6)
     """How much this filter's relative error counts when the noise is shaped."""
 
+    caveat: ClassVar[str] = ""
+    """What a reader of its band should know, in a sentence or two."""
+
     @abstractmethod
-    def build(self, timeline: Timeline) -> Filter:
-        """Raises ValueError if the settings do not fit the step. It computes no taps."""
+    def statistic(self, context: "Context") -> Statistic:
+        """Raises ValueError, which begins with the key at fault. It computes no taps."""
 
     @abstractmethod
     def describe(self) -> str:
         """What the filter is, in a few words."""
+
+    def check_tags(self, values: Mapping[str, Collection[str] | None]) -> None:
+        """Raise ValueError unless it fits the groups. A discovered tag's values are None."""
+
+    @property
+    def builds_on(self) -> tuple[str, ...]:
+        """The filters whose settings are part of its own."""
+        return ()
 
     def gives_the_values_of(self, other: "FilterSpec") -> bool:
         return self.model_dump(exclude={"weight"}) == other.model_dump(exclude={"weight"})
@@ -120,6 +49,54 @@ class FilterSpec(Settings, ABC):
     def one_of(self, *keys: str) -> None:
         if sum(getattr(self, key) is not None for key in keys) != 1:
             raise ValueError(f"Give exactly one of {' and '.join(keys)}.")
+
+
+class LinearSpec(FilterSpec):
+    """A filter that is a linear map of the counts."""
+
+    @abstractmethod
+    def build(self, timeline: Timeline) -> Filter:
+        """Raises ValueError if the settings do not fit the step. It computes no taps."""
+
+    def statistic(self, context: "Context") -> Statistic:
+        return Statistic((self.build(context.timeline),))
+
+
+@dataclass(frozen=True)
+class Context:
+    """A stream's filters by name, and the settings that they depend on."""
+
+    specs: Mapping[str, FilterSpec]
+    timeline: Timeline
+    clip: tuple[float, float] | None = None
+    is_stream: bool = True
+
+    def build(self, name: str) -> Statistic:
+        built = self.specs[name].statistic(self)
+        if self.is_stream:
+            return built
+        return built.within(self.timeline.step_counts(self.timeline.window)[1])
+
+    def shaping(self) -> list[tuple[Filter, float]]:
+        """The linear filters that the noise is designed for, with their weights."""
+        specs = self.specs.items()
+        return [(part, spec.weight) for name, spec in specs for part in self.build(name).shaping]
+
+    @property
+    def channels(self) -> list[Channel]:
+        """Those that a release must have."""
+        return list(map(channel_named, sorted({part.channel for part, _ in self.shaping()})))
+
+    @property
+    def width(self) -> int:
+        """The most rows that a channel has for each group."""
+        return max(channel.width for channel in self.channels)
+
+    def gives_the_values_of(self, other: "Context", name: str) -> bool:
+        spec = self.specs[name]
+        return spec.gives_the_values_of(other.specs[name]) and all(
+            self.gives_the_values_of(other, base) for base in spec.builds_on
+        )
 
 
 def checked_memory(steps: float, key: str) -> int:

@@ -6,12 +6,13 @@ import numpy as np
 
 from privconv_plugin.arrays import Floats
 from privconv_plugin.durations import Duration, format_duration
-from privconv_plugin.filters.base import Filter, FilterSpec, checked_memory
+from privconv_plugin.filters.base import LinearSpec, checked_memory
 from privconv_plugin.filters.kernel import Kernel
+from privconv_plugin.filters.linear import Filter
 from privconv_plugin.timeline import Timeline
 
 
-class BaxterKingSpec(FilterSpec):
+class BaxterKingSpec(LinearSpec):
     """The cycles whose period lies in a band. A point is published `lead` after its step."""
 
     type: Literal["baxter_king"]

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from privconv_plugin.durations import Duration, format_duration
-from privconv_plugin.filters.base import Filter, FilterSpec, checked_memory
+from privconv_plugin.filters.base import LinearSpec, checked_memory
 from privconv_plugin.filters.kernel import Kernel
 from privconv_plugin.timeline import Timeline
 
@@ -30,7 +30,7 @@ def decay_rate(factor: float | None, half_life: timedelta | None, step: timedelt
     return math.log(2) * (step / half_life)
 
 
-class DecayedSumSpec(FilterSpec):
+class DecayedSumSpec(LinearSpec):
     """A sum of the counts so far, weighted by age."""
 
     type: Literal["decayed_sum"]
@@ -57,7 +57,7 @@ class DecayedSumSpec(FilterSpec):
             self.one_of("half_life", "factor")
         return self
 
-    def build(self, timeline: Timeline) -> Filter:
+    def build(self, timeline: Timeline) -> Kernel:
         span = math.inf if self.span is None else timeline.whole_steps(self.span, "span")
         if self.decay != "exponential":
             exponent = self.exponent or 0.0

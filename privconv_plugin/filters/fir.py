@@ -5,12 +5,13 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from privconv_plugin.filters.base import Filter, FilterSpec
+from privconv_plugin.filters.base import LinearSpec
 from privconv_plugin.filters.kernel import Kernel
+from privconv_plugin.filters.linear import Filter
 from privconv_plugin.timeline import Timeline
 
 
-class FirSpec(FilterSpec):
+class FirSpec(LinearSpec):
     """A convolution with your own taps."""
 
     type: Literal["fir"]
@@ -30,7 +31,7 @@ class FirSpec(FilterSpec):
         return f"FIR filter of {len(self.taps)} taps"
 
 
-class CountsSpec(FilterSpec):
+class CountsSpec(LinearSpec):
     """The noisy count of each step."""
 
     type: Literal["counts"]

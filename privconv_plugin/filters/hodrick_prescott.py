@@ -11,7 +11,8 @@ from pydantic import Field, model_validator
 
 from privconv_plugin.arrays import Floats, convolve, power_response
 from privconv_plugin.durations import Duration, format_duration
-from privconv_plugin.filters.base import Demand, Filter, FilterSpec, Noise, Series
+from privconv_plugin.filters.base import LinearSpec
+from privconv_plugin.filters.linear import Demand, Filter, Noise, Series
 from privconv_plugin.timeline import Timeline
 
 # A point has settled once newer steps weigh this little beside the centre tap.
@@ -78,7 +79,7 @@ class HodrickPrescott(Filter):
         settled = self._published(self._two_sided, self.unsettled)
         newest = self._published(self._impulse_trend(self.memory, [0])[0], 0)
         # Noise shaped for the settled points alone would swamp the newest one.
-        return [Demand(self.channel, power_response(taps, size), 0.5) for taps in (settled, newest)]
+        return [Demand(power_response(taps, size), 0.5) for taps in (settled, newest)]
 
     def outputs(self, steps: range, origin: int) -> range:
         return range(max(steps.start - self.unsettled, origin), steps.stop)
@@ -119,7 +120,7 @@ class HodrickPrescott(Filter):
         return variance
 
 
-class HodrickPrescottSpec(FilterSpec):
+class HodrickPrescottSpec(LinearSpec):
     """The trend (`hp_trend`) or the counts less it (`hp_cycle`). The newest points are revised."""
 
     type: Literal["hp_trend", "hp_cycle"]

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from privconv_plugin.arrays import Floats, convolve, power_response
-from privconv_plugin.filters.base import Demand, Filter, Noise, Series
+from privconv_plugin.filters.channel import COUNTS
+from privconv_plugin.filters.linear import Demand, Filter, Noise, Series
 
 
 class Kernel(Filter):
@@ -16,8 +17,14 @@ class Kernel(Filter):
     """
 
     def __init__(
-        self, length: int, weigh: Callable[[Floats], Floats], warm_up: int = 0, delay: int = 0
+        self,
+        length: int,
+        weigh: Callable[[Floats], Floats],
+        warm_up: int = 0,
+        delay: int = 0,
+        channel: str = COUNTS,
     ) -> None:
+        self.channel = channel
         self.memory = length - 1
         self.warm_up = warm_up
         self.delay = delay
@@ -28,7 +35,10 @@ class Kernel(Filter):
         return self._weigh(np.arange(self.memory + 1, dtype=np.float64))
 
     def demands(self, size: int) -> list[Demand]:
-        return [Demand(self.channel, power_response(self.taps, size))]
+        return [Demand(power_response(self.taps, size))]
+
+    def on(self, channel: str) -> "Kernel":
+        return Kernel(self.memory + 1, self._weigh, self.warm_up, self.delay, channel)
 
     def _newest_inputs(self, steps: range, origin: int) -> range:
         return range(min(max(steps.start, origin + self.warm_up), steps.stop), steps.stop)
@@ -54,7 +64,9 @@ class Kernel(Filter):
             )
         if self.memory < window_steps:
             return self
-        return Kernel(window_steps, lambda _: self.taps[:window_steps], self.warm_up, self.delay)
+        return Kernel(
+            window_steps, lambda _: self.taps[:window_steps], self.warm_up, self.delay, self.channel
+        )
 
     @property
     def padding(self) -> int:

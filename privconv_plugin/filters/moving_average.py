@@ -5,12 +5,13 @@ from typing import Literal
 import numpy as np
 
 from privconv_plugin.durations import Duration, format_duration
-from privconv_plugin.filters.base import Filter, FilterSpec, checked_memory
+from privconv_plugin.filters.base import LinearSpec, checked_memory
 from privconv_plugin.filters.kernel import Kernel
+from privconv_plugin.filters.linear import Filter
 from privconv_plugin.timeline import Timeline
 
 
-class MovingAverageSpec(FilterSpec):
+class MovingAverageSpec(LinearSpec):
     """The mean count per step over a span, published once the span is filled."""
 
     type: Literal["moving_average"]

@@ -7,8 +7,9 @@ import numpy as np
 
 from privconv_plugin.arrays import Floats, power_of_autocorrelation
 from privconv_plugin.durations import Duration, format_duration
-from privconv_plugin.filters.base import Demand, Filter, FilterSpec, Noise, Series, checked_memory
+from privconv_plugin.filters.base import LinearSpec, checked_memory
 from privconv_plugin.filters.kernel import Kernel
+from privconv_plugin.filters.linear import Demand, Filter, Noise, Series
 from privconv_plugin.timeline import Timeline
 
 
@@ -23,7 +24,7 @@ class RunningSum(Filter):
         # The autocorrelation of a sum of n steps, averaged over n from 1 to the period.
         left = np.arange(self._period, 0, -1, dtype=np.float64)
         autocorrelation = left * (left + 1) / (2 * self._period)
-        return [Demand(self.channel, power_of_autocorrelation(autocorrelation, size))]
+        return [Demand(power_of_autocorrelation(autocorrelation, size))]
 
     def least_error(self, size: int) -> float:
         # Noise that restarts with the sum can reach below the stationary bound, down to this: the
@@ -56,7 +57,7 @@ class RunningSum(Filter):
         return Kernel(window_steps, np.ones_like) if self._reset == self._timeline.window else self
 
 
-class RunningSumSpec(FilterSpec):
+class RunningSumSpec(LinearSpec):
     """The total since the last reset, such as clicks so far today."""
 
     type: Literal["running_sum"]

@@ -5,51 +5,69 @@ to a count moves |count − average| by no more, so the deviations are a second 
 counts' own sensitivity.
 """
 
+from collections.abc import Sequence
 from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from privconv_plugin.arrays import Floats, Ints, convolve, power_of_autocorrelation, power_response
+from privconv_plugin.arrays import Floats, convolve, power_of_autocorrelation, power_response
 from privconv_plugin.durations import Duration, format_duration
-from privconv_plugin.filters.base import COUNTS, Demand, Filter, FilterSpec, checked_memory
+from privconv_plugin.filters.base import Context, FilterSpec, checked_memory
+from privconv_plugin.filters.channel import Channel, Inputs
 from privconv_plugin.filters.decayed_sum import decay_rate
 from privconv_plugin.filters.kernel import Kernel
+from privconv_plugin.filters.linear import Demand, Filter, Noise, Series
+from privconv_plugin.filters.statistic import Estimate, Pool, Statistic
 from privconv_plugin.timeline import Timeline
 
-_CHANNEL_PREFIX = "deviation:"
 # Budget goes to channels as the root of their weight, so alone the first stage gets a tenth.
 _AVERAGE_WEIGHT = 1 / 81
 
 
-def average_span(channel: str) -> int:
-    """The span of the average from which a deviation channel measures."""
-    return int(channel.removeprefix(_CHANNEL_PREFIX))
+class Deviations(Channel):
+    """|count − the noisy counts' moving average|. Its parameter is the average's span."""
+
+    kind = "deviation"
+    title = "the deviations"
+
+    @property
+    def history(self) -> int:
+        return int(self.parameters[0]) - 1
+
+    def values(self, inputs: Inputs) -> Floats:
+        return np.abs(inputs.counts - inputs.noisy_average(self.history + 1))
 
 
-def noisy_average(noisy: Floats, steps: range, origin: Ints | int, span: int) -> Floats:
-    """The moving average at `steps`, with which `noisy` ends. It must be zero before `origin`.
+class AverageError(Kernel):
+    """What the average's noise η adds to the error. Its value is unknown, so it reads as zero.
 
-    Until the span is filled, the average is of the steps so far.
+    It moves each deviation by at most |η|, so the mean square of what it adds to their weighted
+    mean is at most the same mean of η's variances, whatever the counts are.
     """
-    width = noisy.shape[1]
-    sums = convolve(noisy, np.ones(min(span, width)), width - len(steps), width)
-    sums /= np.clip(np.arange(steps.start, steps.stop) - origin + 1, 1, span)
-    return sums
 
+    def __init__(self, mean: Kernel, window_steps: int | None = None) -> None:
+        super().__init__(mean.memory + 1, lambda _: mean.taps, mean.warm_up)
+        self._window_steps = window_steps
 
-class Volatility(Kernel):
-    def __init__(self, span: int, rate: float, window_steps: int | None = None) -> None:
-        def weigh(age: Floats) -> Floats:
-            weights = np.exp(-rate * age)
-            return weights / float(weights.sum())
+    @property
+    def reach(self) -> int:
+        return 2 * self.memory
 
-        super().__init__(span, weigh, warm_up=span - 1)
-        self.channel = f"{_CHANNEL_PREFIX}{span}"
-        self._rate, self._window_steps = rate, window_steps
+    def apply(self, series: Series, window: range) -> Floats:
+        return np.zeros((len(series.values), len(self.outputs(window, series.origin))))
+
+    def variance(self, noise: Noise, steps: range, origin: int) -> Floats:
+        span, wanted = len(self.taps), self.outputs(steps, origin)
+        if not wanted:
+            return np.empty(0)
+        averaged = range(wanted.start - self.memory, wanted.stop)
+        lengths = np.minimum(np.arange(averaged.start, averaged.stop) - origin + 1, span)
+        each = noise.kernel_variance(np.ones(span), averaged, counts_only=True) / lengths**2
+        return convolve(each, self.taps, self.memory, len(averaged))
 
     def demands(self, size: int) -> list[Demand]:
-        return [*super().demands(size), Demand(COUNTS, self._average_power(size), _AVERAGE_WEIGHT)]
+        return [Demand(self._average_power(size), _AVERAGE_WEIGHT)]
 
     def _average_power(self, size: int) -> Floats:
         span = len(self.taps)
@@ -66,8 +84,13 @@ class Volatility(Kernel):
         return power_of_autocorrelation(level - (lengths - 1) * slope, size)
 
     def within(self, window_steps: int) -> Filter:
-        super().within(window_steps)  # Refuses a span that the window cannot fill.
-        return Volatility(self.memory + 1, self._rate, window_steps)
+        return AverageError(self, window_steps)
+
+
+class Volatility(Statistic):
+    def combine(self, readings: Sequence[Estimate], pool: Pool | None) -> Estimate:
+        mean, average = readings
+        return Estimate(mean.values, mean.variance + average.variance, np.sqrt(mean.variance))
 
 
 class VolatilitySpec(FilterSpec):
@@ -81,16 +104,29 @@ class VolatilitySpec(FilterSpec):
     half_life: Duration | None = None
     """In place of `factor`: the age at which the weight is one half."""
 
+    caveat = "The band allows for the worst bias from noise in the moving average, so it is wide."
+
     @model_validator(mode="after")
     def _has_one_decay(self) -> Self:
         self.one_of("factor", "half_life")
         return self
 
-    def build(self, timeline: Timeline) -> Filter:
+    def build(self, timeline: Timeline) -> Kernel:
+        """The decayed mean of the deviations."""
         span = checked_memory(timeline.whole_steps(self.span, "span"), "span")
         if span < 2:
             raise ValueError("span is one step, so no count could deviate. Lengthen it.")
-        return Volatility(span, decay_rate(self.factor, self.half_life, timeline.step))
+        rate = decay_rate(self.factor, self.half_life, timeline.step)
+
+        def weigh(age: Floats) -> Floats:
+            weights = np.exp(-rate * age)
+            return weights / float(weights.sum())
+
+        return Kernel(span, weigh, warm_up=span - 1, channel=Deviations((span,)).name)
+
+    def statistic(self, context: Context) -> Statistic:
+        mean = self.build(context.timeline)
+        return Volatility((mean, AverageError(mean)))
 
     def describe(self) -> str:
         return f"volatility over {format_duration(self.span)}"

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 from privconv_plugin.arrays import Floats, frequency_mean, least_error
-from privconv_plugin.filters.base import COUNTS, Filter
+from privconv_plugin.filters.channel import channel_named
+from privconv_plugin.filters.linear import Filter
 from privconv_plugin.mechanisms.allocation import combined_power, noise_spectrum
 from privconv_plugin.mechanisms.circular import CircularNoise
 from privconv_plugin.mechanisms.shaping import fft_size, shape_noise, square_root_taps
@@ -25,9 +27,8 @@ def _demands(filters: WeightedFilters, channel: str, size: int) -> Iterator[tupl
     return (
         (demand.power, weight * demand.weight)
         for filter_, weight in filters
-        if channel in (COUNTS, filter_.channel)
+        if filter_.channel == channel
         for demand in filter_.demands(size)
-        if demand.channel == channel
     )
 
 
@@ -36,13 +37,18 @@ def _power(filters: WeightedFilters, channel: str, size: int) -> Floats:
 
 
 def _readers(filters: WeightedFilters, channel: str) -> list[Filter]:
-    return [filter_ for filter_, _ in filters if channel in (COUNTS, filter_.channel)]
+    return [filter_ for filter_, _ in filters if filter_.channel == channel]
+
+
+def contribution_to(channel: str, contribution: Contribution) -> Contribution:
+    """The unit's events, each with the size that it has in this channel."""
+    return replace(contribution, size=channel_named(channel).size(contribution.size))
 
 
 def _split_budget(filters: WeightedFilters, mu: float) -> dict[str, float]:
     """Each channel's μ. Σ error/μ² is least when μ² goes as the root of the error."""
     roots = {}
-    for channel in sorted({COUNTS, *(filter_.channel for filter_, _ in filters)}):
+    for channel in sorted({filter_.channel for filter_, _ in filters}):
         size = fft_size(max(filter_.memory for filter_ in _readers(filters, channel)) // 8)
         roots[channel] = math.sqrt(least_error(_power(filters, channel, size), size))
     # Rounding must not take the sum of the shares above one.
@@ -64,7 +70,8 @@ def design_stream(
             taps = square_root_taps(memory + 1)
         else:
             taps = shape_noise(partial(_power, filters, channel), memory)
-        design[channel] = StreamNoise.calibrated(taps, share, timeline, contribution, restart)
+        unit = contribution_to(channel, contribution)
+        design[channel] = StreamNoise.calibrated(taps, share, timeline, unit, restart)
     return design
 
 
@@ -81,7 +88,8 @@ def design_window(
         # One spare zero can put frequencies on a filter's nulls, which need no budget.
         size = min((least, least + 1), key=partial(_circular_error, filters, channel))
         spectrum = noise_spectrum(_power(filters, channel, size), size)
-        design[channel] = CircularNoise.calibrated(spectrum, size, share, kind, contribution)
+        unit = contribution_to(channel, contribution)
+        design[channel] = CircularNoise.calibrated(spectrum, size, share, kind, unit)
     return design
 
 

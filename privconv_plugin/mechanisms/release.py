@@ -1,4 +1,4 @@
-"""One release: noise on the counts, then on each series of deviations from their noisy average."""
+"""One release: noise on the counts, then on each other channel, which may read the noisy counts."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from privconv_plugin.arrays import Floats, Ints
-from privconv_plugin.filters.base import COUNTS
-from privconv_plugin.filters.volatility import average_span, noisy_average
+from privconv_plugin.filters.channel import COUNTS, Inputs, channel_named, noisy_average
 from privconv_plugin.mechanisms.circular import CircularNoise
 from privconv_plugin.mechanisms.design import Design
 from privconv_plugin.privacy.grid import add_on_grid
@@ -15,7 +14,7 @@ from privconv_plugin.privacy.randomness import Seed
 from privconv_plugin.timeline import Timeline
 
 NoisyWindows = dict[str, list[Ints]]
-"""For each channel and window, a row per group in whole grid steps. Padding comes first."""
+"""For each channel and window, `width` rows per group in whole grid steps. Padding comes first."""
 
 
 @dataclass(frozen=True)
@@ -40,20 +39,27 @@ class Release:
     windows: range
     seeds: Mapping[int, Seed]
 
-    def apply(self, counts: Floats, rows: Rows) -> NoisyWindows:
+    def apply(
+        self, counts: Floats, rows: Rows, sums: Mapping[str, Floats] | None = None
+    ) -> NoisyWindows:
+        """`counts` and `sums` are as in `Inputs`."""
         steps = self.timeline.steps_of(self.windows)
-        released = {COUNTS: self._add_noise(COUNTS, counts, rows)}
-        for channel in sorted(self.design.keys() - {COUNTS}):
-            average = self._average(released[COUNTS], average_span(channel), rows, steps)
-            released[channel] = self._add_noise(channel, np.abs(counts - average), rows)
+        released: NoisyWindows = {}
+        inputs = Inputs(
+            counts, sums or {}, lambda span: self._average(released[COUNTS], span, rows, steps)
+        )
+        for name in sorted(self.design, key=lambda name: name != COUNTS):
+            channel = channel_named(name)
+            first, origins = rows.first * channel.width, rows.origins.repeat(channel.width)
+            released[name] = self._add_noise(name, channel.values(inputs), first, origins)
         return released
 
-    def _add_noise(self, channel: str, values: Floats, rows: Rows) -> list[Ints]:
+    def _add_noise(self, channel: str, values: Floats, first: int, origins: Ints) -> list[Ints]:
         noise, steps = self.design[channel], self.timeline.steps_of(self.windows)
         pieces = self.timeline.each_window(self.windows)
         cuts = [piece.start - steps.start for piece in pieces[1:]]
         if isinstance(noise, CircularNoise):
-            numbers = range(rows.first, rows.first + len(values))
+            numbers = range(first, first + len(values))
             ticks = [
                 add_on_grid(
                     np.pad(part, ((0, 0), (noise.size - part.shape[1], 0))),
@@ -63,12 +69,12 @@ class Release:
                 for window, part in zip(self.windows, np.hsplit(values, cuts), strict=True)
             ]
         else:
-            starts = np.maximum(rows.origins, self.epoch_start)
-            drawn = noise.draw(self.seeds, channel, self.timeline, steps, rows.first, starts)
+            starts = np.maximum(origins, self.epoch_start)
+            drawn = noise.draw(self.seeds, channel, self.timeline, steps, first, starts)
             ticks = np.hsplit(add_on_grid(values, drawn, noise.grid), cuts)
         # A row has no noise before it begins, so nothing of it may be kept.
         for piece, window_ticks in zip(pieces, ticks, strict=True):
-            window_ticks[rows.origins > piece.start] = 0
+            window_ticks[origins > piece.start] = 0
         return ticks
 
     def _average(self, ticks: list[Ints], span: int, rows: Rows, steps: range) -> Floats:
@@ -85,9 +91,10 @@ class Release:
 
 def history_needed(design: Design) -> int:
     """How many steps of earlier noisy counts a release reads."""
-    if isinstance(design[COUNTS], CircularNoise):
-        return 0
-    return max((average_span(channel) - 1 for channel in design.keys() - {COUNTS}), default=0)
+    return max(
+        0 if isinstance(noise, CircularNoise) else channel_named(name).history
+        for name, noise in design.items()
+    )
 
 
 def oldest_seed(design: Design, timeline: Timeline, window: int) -> int:

@@ -1,8 +1,7 @@
 """What the next run will do differently because the config was edited."""
 
 from privconv_plugin.accounts.stream import Stream
-from privconv_plugin.accounts.terms import Terms
-from privconv_plugin.filters.volatility import VolatilitySpec
+from privconv_plugin.filters.base import Context
 from privconv_plugin.ledger.history import History
 from privconv_plugin.pipeline.membership import membership
 from privconv_plugin.timeline import format_time
@@ -24,7 +23,7 @@ def pending_changes(stream: Stream, history: History) -> list[str]:
         )
     elif epochs[-1].windows.stop < window:
         changes.append(f"{when}, after the skipped windows, the filters start afresh.")
-    changes += _filter_changes(old, new, when)
+    changes += _filter_changes(old.context(stream.timeline), new.context(stream.timeline), when)
     members = membership(stream.config, history.members(window), state.other)
     if joining := len(members.groups) - len(members.staying):
         changes.append(f"{when}, new groups are published: {joining:,}. Their filters start then.")
@@ -33,16 +32,16 @@ def pending_changes(stream: Stream, history: History) -> list[str]:
     return changes
 
 
-def _filter_changes(old: Terms, new: Terms, when: str) -> list[str]:
-    before, after = ({spec.name: spec for spec in side.filters} for side in (old, new))
+def _filter_changes(old: Context, new: Context, when: str) -> list[str]:
+    before, after = old.specs, new.specs
     changes = [f"{when}, {name} is no longer published." for name in before if name not in after]
-    for name, spec in after.items():
-        if name in before and not before[name].gives_the_values_of(spec):
+    for name in after:
+        if name in before and not old.gives_the_values_of(new, name):
             changes.append(
                 f"{when}, {name} uses its new settings, so its series may jump there. To keep "
                 "both, add the new settings under a new name."
             )
-        elif name not in before and isinstance(spec, VolatilitySpec):
+        elif name not in before and not set(new.build(name).channels) <= set(old.channels):
             changes.append(f"{when}, {name} is added.")
         elif name not in before:
             changes.append(f"{when}, {name} is added. `privconv republish` backfills it for free.")

@@ -7,7 +7,9 @@ import numpy as np
 
 from privconv_plugin.accounts.terms import Terms, most_steps
 from privconv_plugin.arrays import Floats
-from privconv_plugin.filters.base import Filter, FilterSpec
+from privconv_plugin.filters.base import FilterSpec
+from privconv_plugin.filters.channel import channel_named
+from privconv_plugin.filters.linear import Filter
 from privconv_plugin.mechanisms.circular import CircularNoise
 from privconv_plugin.mechanisms.covariance import CircularCovariance, StreamCovariance, Stretch
 from privconv_plugin.mechanisms.design import ChannelNoise, Design
@@ -16,6 +18,8 @@ from privconv_plugin.mechanisms.stream_noise import StreamNoise
 from privconv_plugin.privacy.accounting import affordable_mu
 from privconv_plugin.privacy.budget import Budget
 from privconv_plugin.timeline import Timeline
+
+DEFAULT_VOLUME = 10_000.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,10 @@ class ExpectedError:
     newest_stderr: float | None
     """For a filter that revises its points: the error of the newest."""
     newest_white_stderr: float | None
+    assumption: str | None
+    """For a filter whose error depends on the data: what is assumed, beside the volume."""
+    least_volume: float | None
+    """The volume below which most of its values are left out."""
 
 
 def white_noise_scale(terms: Terms, timeline: Timeline) -> float:
@@ -50,33 +58,54 @@ def _steady_variance(filter_: Filter, noise: StreamNoise, timeline: Timeline) ->
     return filter_.variance(covariance, steps, 0)
 
 
-def _stderr(filter_: Filter, noise: ChannelNoise, timeline: Timeline) -> tuple[float, float | None]:
+def _variance(filter_: Filter, noise: ChannelNoise, timeline: Timeline) -> tuple[float, float]:
+    """Of a usual point, and of the newest."""
     if isinstance(noise, CircularNoise):
         window = timeline.steps_of(range(1))
         variance = filter_.variance(CircularCovariance(noise, window), window, 0)
-        typical = variance.mean() if len(variance) else 0.0
-    else:
-        variance = _steady_variance(filter_, noise, timeline)
-        typical = variance[0] if filter_.unsettled else variance.mean()
-    return math.sqrt(typical), math.sqrt(max(variance[-1], 0)) if filter_.unsettled else None
+        if not len(variance):
+            return 0.0, 0.0
+        return variance.mean(), max(variance[-1], 0)
+    variance = _steady_variance(filter_, noise, timeline)
+    return variance[0] if filter_.unsettled else variance.mean(), max(variance[-1], 0)
 
 
 def expected_error(
-    terms: Terms, timeline: Timeline, spec: FilterSpec, design: Design
+    terms: Terms,
+    timeline: Timeline,
+    spec: FilterSpec,
+    design: Design,
+    volume: float = DEFAULT_VOLUME,
 ) -> ExpectedError:
-    scale = white_noise_scale(terms, timeline)
-    filter_ = terms.build(spec, timeline)
-    noise = design[filter_.channel]
+    """`volume` is the denominator of a ratio, or the events behind a mean or a quantile."""
+    statistic = terms.context(timeline).build(spec.name)
+    first, largest = statistic.parts[0], terms.unit.contribution.size
+    scale = (
+        white_noise_scale(terms, timeline) * channel_named(first.channel).size(largest) / largest
+    )
+    noise = design[first.channel]
     white: ChannelNoise = StreamNoise(np.ones(1), scale, noise.grid, noise.mu)
-    size = fft_size(filter_.memory // 2)
+    size = fft_size(first.memory // 2)
     if isinstance(noise, CircularNoise):
         size, steps = noise.size, len(timeline.steps_of(range(1)))
         white = CircularNoise(
             np.full(steps // 2 + 1, scale), steps, "gaussian", noise.grid, noise.mu
         )
-    stderr, newest = _stderr(filter_, noise, timeline)
-    white_stderr, newest_white = _stderr(filter_, white, timeline)
-    bound = scale * math.sqrt(filter_.least_error(size))
+
+    def stderr(*variances: float) -> float:
+        return math.sqrt(statistic.planned_variance(variances, volume))
+
+    own = (_variance(part, design[part.channel], timeline) for part in statistic.parts)
+    usual, newest = zip(*own, strict=True)
+    usual_white, newest_white = _variance(first, white, timeline)
     return ExpectedError(
-        spec.name, spec.describe(), stderr, bound, white_stderr, newest, newest_white
+        name=spec.name,
+        description=spec.describe(),
+        stderr=stderr(*usual),
+        bound_stderr=stderr(scale**2 * first.least_error(size)),
+        white_stderr=stderr(usual_white),
+        newest_stderr=stderr(*newest) if statistic.unsettled else None,
+        newest_white_stderr=stderr(newest_white) if statistic.unsettled else None,
+        assumption=statistic.assumption,
+        least_volume=statistic.least_volume(usual),
     )

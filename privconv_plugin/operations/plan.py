@@ -15,7 +15,7 @@ from privconv_plugin.ledger.database import ledger_exists, open_ledger
 from privconv_plugin.ledger.history import History
 from privconv_plugin.mechanisms.design import Design
 from privconv_plugin.operations.changes import pending_changes
-from privconv_plugin.operations.expected_error import ExpectedError, expected_error
+from privconv_plugin.operations.expected_error import DEFAULT_VOLUME, ExpectedError, expected_error
 from privconv_plugin.pipeline import account, guards
 from privconv_plugin.privacy.accounting import Cost
 
@@ -44,10 +44,14 @@ class Plan:
     changes: list[str]
     warnings: list[str]
     spent: tuple[Spent, ...]
+    volume: float
 
 
 def plan_stream(
-    config: StreamConfig, ledger_url: str | None = None, targets: Mapping[str, float] | None = None
+    config: StreamConfig,
+    ledger_url: str | None = None,
+    targets: Mapping[str, float] | None = None,
+    volume: float = DEFAULT_VOLUME,
 ) -> Plan:
     """With the ledger's design, if it has one for these settings, and what edits will change."""
     stream = Stream.of(config)
@@ -69,7 +73,9 @@ def plan_stream(
     except PrivconvError as error:
         warnings.append(f"A run would stop here. {error}")
     design = design or terms.design(timeline)
-    errors = {spec.name: expected_error(terms, timeline, spec, design) for spec in config.filters}
+    errors = {
+        spec.name: expected_error(terms, timeline, spec, design, volume) for spec in config.filters
+    }
     selection = terms.costs.selection
     return Plan(
         stream=config.name,
@@ -85,6 +91,7 @@ def plan_stream(
         changes=changes,
         warnings=warnings,
         spent=spent,
+        volume=volume,
     )
 
 

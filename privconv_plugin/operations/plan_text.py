@@ -54,6 +54,8 @@ def describe_plan(plan: Plan) -> str:
         if error.newest_stderr is not None:
             newest = (error.newest_stderr, None, error.newest_white_stderr)
             rows.append(["", "its newest point", *map(number, newest)])
+        if error.assumption:
+            rows.append(["", f"for {error.assumption}", "", "", ""])
     sections = [
         f"Stream {plan.stream}",
         paragraph(plan.guarantee),
@@ -65,6 +67,15 @@ def describe_plan(plan: Plan) -> str:
             + _MECHANISMS[plan.mechanism]
         ),
     ]
+    if least := [f"{e.name} {number(e.least_volume)}" for e in plan.filters if e.assumption]:
+        sections.append(
+            paragraph(
+                f"These errors are for a volume of {plan.volume:,g} (set it with --volume): a "
+                "ratio's denominator, or the events that a group's mean or quantile is of. Twice "
+                "the volume halves them. A quantile's bins add to its error. Most values are left "
+                f"out below these volumes: {'; '.join(least)}."
+            )
+        )
     if plan.selection_threshold is not None:
         sections.append(
             paragraph(

@@ -7,7 +7,7 @@ _VALUES = 400_000
 _WINDOWS = 1_000
 
 
-def next_batch(windows: range, timeline: Timeline, groups: int) -> range:
+def next_batch(windows: range, timeline: Timeline, rows: int) -> range:
     """The first of `windows`: at least one, and few enough to keep memory bounded."""
-    fitting = _VALUES // (max(groups, 1) * most_steps(timeline))
+    fitting = _VALUES // (max(rows, 1) * most_steps(timeline))
     return windows[: min(max(fitting, 1), _WINDOWS)]

@@ -4,13 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from privconv_plugin.arrays import Floats
+from privconv_plugin.arrays import Floats, Ints
+from privconv_plugin.filters.channel import channel_named
 from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.records import Epoch
 from privconv_plugin.ledger.schema import BLOCK_ROWS
 from privconv_plugin.mechanisms.covariance import StreamCovariance, Stretch
 from privconv_plugin.mechanisms.stream_noise import StreamNoise
 from privconv_plugin.timeline import Timeline
+
+
+def stored_rows(channel: str, rows: Sequence[int]) -> Ints:
+    """Where some groups' rows of a channel lie in their block."""
+    width = channel_named(channel).width
+    offsets: Ints = np.array(rows)[:, None] % BLOCK_ROWS * width + np.arange(width)
+    return offsets.ravel()
 
 
 class NoisyChannel:
@@ -39,14 +47,14 @@ class NoisyChannel:
         self.origin = timeline.first_step(begins)
 
     def values(self, rows: Sequence[int], steps: range) -> Floats:
-        """Rows of one block, in rising order, from `origin` or later to the end of a window.
+        """Groups of one block, in rising order, from `origin` or later to the end of a window.
 
-        At least one of the rows must have begun by then; the others are zero until they begin.
+        At least one of them must have begun by then; the others are zero until they begin.
         """
         timeline = self._timeline
-        values = np.zeros((len(rows), len(steps)))
+        offsets = stored_rows(self._channel, rows)
+        values = np.zeros((len(offsets), len(steps)))
         first, stop = timeline.window_of(steps.start), timeline.window_of(steps.stop)
-        offsets = np.array(rows) % BLOCK_ROWS
         for epoch, noise in self._epochs if steps else ():
             windows = range(max(first, epoch.windows.start), min(stop, epoch.windows.stop))
             stored = self._history.ticks(self._channel, rows[0] // BLOCK_ROWS, windows)

@@ -14,7 +14,7 @@ import scipy
 from privconv_plugin.accounts.units import Unit
 from privconv_plugin.arrays import power_response
 from privconv_plugin.audit import scenarios
-from privconv_plugin.filters.base import COUNTS
+from privconv_plugin.filters.channel import COUNTS
 from privconv_plugin.mechanisms import design, stream_noise
 from privconv_plugin.mechanisms.circular import CircularNoise
 from privconv_plugin.mechanisms.release import Release
@@ -95,7 +95,7 @@ def test_a_seed_reused_across_groups(plant, noise, mechanism):
 
 
 def test_a_seed_reused_across_calls(plant):
-    plant(Release, "apply", lambda apply, it, raw, rows: apply(it, raw, replace(rows, first=0)))
+    plant(Release, "apply", lambda apply, it, x, at, sums: apply(it, x, replace(at, first=0), sums))
     assert "beside other groups" in failures(audit_of())
 
 

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from privconv_plugin.filters.base import FilterSpec, Series
+from privconv_plugin.filters.base import LinearSpec
 from privconv_plugin.filters.hodrick_prescott import solve_trend
+from privconv_plugin.filters.linear import Series
 from tests.support.oracles import textbook_filters as textbook
 from tests.support.oracles.array_streams import (
     SMALL_FILTERS,
@@ -36,9 +37,9 @@ def counts(steps):
     return np.random.default_rng(0).poisson(rate, (2, steps)).astype(float)
 
 
-def test_every_type_of_filter_has_a_definition_here():
-    assert {type(spec_of(SMALL_FILTERS[name])) for name in DEFINITIONS} == set(
-        FilterSpec.__subclasses__()
+def test_every_linear_filter_has_a_definition_here():
+    assert {type(spec_of(SMALL_FILTERS[name])) for name in DEFINITIONS} >= set(
+        LinearSpec.__subclasses__()
     )
 
 

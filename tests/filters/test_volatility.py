@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from privconv_plugin.arrays import power_response
-from privconv_plugin.filters.base import Series
+from privconv_plugin.filters.base import Context
+from privconv_plugin.filters.linear import Series
 from tests.support.oracles import textbook_filters as textbook
 from tests.support.oracles.array_streams import (
     MU,
@@ -64,11 +65,11 @@ def test_alone_the_first_stage_gets_a_tenth():
 
 
 def test_in_a_window_each_average_asks_for_accuracy_by_its_weight_in_the_outputs():
-    filter_ = window_filter(SWING | {"span": "5m"}, minutes(8))
+    context = Context({"swing": spec_of(SWING | {"span": "5m"})}, minutes(8), is_stream=False)
     uses = np.nanmean(textbook.decayed_mean(np.eye(8), 5, 0.94), axis=1)
     lengths = [1, 2, 3, 4, 5, 5, 5, 5]
     wanted = uses @ [power_response(np.ones(length) / length, 8) for length in lengths]
-    np.testing.assert_allclose(filter_.demands(8)[1].power, wanted)
+    np.testing.assert_allclose(context.build("swing").parts[1].demands(8)[0].power, wanted)
 
 
 def test_a_half_life_is_another_way_to_give_the_factor():

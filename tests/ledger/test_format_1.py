@@ -75,7 +75,12 @@ def test_the_ledger_alone_rebuilds_what_was_published(sample, name):
         file.unlink()
     republish(load_config(sample / f"{name}.yaml"))
     for file, expected in zip(files, published, strict=True):
-        assert_frame_equal(pl.read_csv(file), expected, check_column_order=False, rel_tol=1e-4)
+        rebuilt = pl.read_csv(file)
+        if "swing" in expected.columns:
+            # Format 1's band left out the noise in volatility's average.
+            assert (rebuilt.drop_in_place("swing_stderr") > expected["swing_stderr"]).all()
+            expected = expected.drop("swing_stderr")
+        assert_frame_equal(rebuilt, expected, check_column_order=False, rel_tol=1e-4)
 
 
 @pytest.mark.parametrize("name", STREAMS)

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from privconv_plugin.filters.base import Series
+from privconv_plugin.filters.linear import Series
 from privconv_plugin.mechanisms.covariance import CircularCovariance
 from tests.support.oracles.array_streams import (
     MU,

@@ -31,6 +31,10 @@ def command(
     ] = None,
     ledger: LedgerUrl = None,
     as_json: AsJson = False,
+    volume: Annotated[
+        float,
+        typer.Option(help="A ratio's denominator, or the events behind a mean or a quantile."),
+    ] = 10_000,
 ) -> None:
     """Show the expected error and the privacy guarantee.
 
@@ -40,7 +44,10 @@ def command(
     from privconv_plugin.operations.plan import plan_stream
     from privconv_plugin.operations.plan_text import describe_plan
 
-    plan = plan_stream(load_config(config), ledger, dict(map(_parse_target, target or ())))
+    if not 1e-9 <= volume <= 1e15:
+        raise InputError("--volume is not a positive number up to 1e15.", "Write it like 5000.")
+    targets = dict(map(_parse_target, target or ()))
+    plan = plan_stream(load_config(config), ledger, targets, volume)
     if as_json:
         print_json(asdict(plan))
     else:

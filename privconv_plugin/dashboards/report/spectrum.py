@@ -7,7 +7,7 @@ from datetime import timedelta
 import numpy as np
 
 from privconv_plugin.arrays import Floats, frequency_mean, power_response
-from privconv_plugin.filters.base import Filter
+from privconv_plugin.filters.statistic import Statistic
 from privconv_plugin.mechanisms.circular import CircularNoise
 from privconv_plugin.mechanisms.design import ChannelNoise, Design
 from privconv_plugin.mechanisms.shaping import fft_size
@@ -26,7 +26,9 @@ class Spectrum:
     """As a multiple of white noise that has the same sensitivity."""
 
 
-def spectra(filters: Mapping[str, Filter], design: Design, step: timedelta) -> dict[str, Spectrum]:
+def spectra(
+    filters: Mapping[str, Statistic], design: Design, step: timedelta
+) -> dict[str, Spectrum]:
     memory = max((filter_.memory for filter_ in filters.values()), default=0)
     size = fft_size(memory // 4)
     # Powers are averaged over bands, as a window sum's has more ripples than a chart has pixels.
@@ -44,9 +46,10 @@ def spectra(filters: Mapping[str, Filter], design: Design, step: timedelta) -> d
     }
     found = {}
     for name, filter_ in filters.items():
-        power = np.maximum(filter_.demands(size)[0].power, 0)
+        part = filter_.parts[0]
+        power = np.maximum(part.demands(size)[0].power, 0)
         response = np.sqrt(in_bands(power) / power.max())
-        found[name] = Spectrum(periods, response, noises[filter_.channel])
+        found[name] = Spectrum(periods, response, noises[part.channel])
     return found
 
 

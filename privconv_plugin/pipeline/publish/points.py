@@ -22,16 +22,16 @@ def points_of(piece: Piece, timeline: Timeline) -> pl.DataFrame:
     for tag in piece.members[0].tags:
         values = pl.Series(tag, [member.tags[tag] for member in piece.members], pl.String)
         columns.append(values.gather(group_of_row))
-    published = np.zeros(len(steps), dtype=bool)
+    published = np.zeros((groups, len(steps)), dtype=bool)
     for name, output in piece.outputs.items():
         own = slice(output.steps.start - first, output.steps.stop - first)
-        published[own] |= ~np.isnan(output.stderr)
+        published[:, own] |= ~np.isnan(output.stderr)
         for field, numbers in ((name, output.values), (f"{name}_stderr", output.stderr)):
             table = np.full((groups, len(steps)), np.nan)
             table[:, own] = numbers
             columns.append(pl.Series(field, table.ravel(), nan_to_null=True))
     points = pl.DataFrame(columns)
-    return points if published.all() else points.filter(np.tile(published, groups))
+    return points if published.all() else points.filter(published.ravel())
 
 
 def settled_part(piece: Piece) -> Piece:

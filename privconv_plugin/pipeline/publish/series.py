@@ -5,22 +5,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from privconv_plugin.config.stream import StreamConfig
-from privconv_plugin.filters.base import Filter, FilterSpec
+from privconv_plugin.filters.channel import channel_named
+from privconv_plugin.filters.statistic import Statistic
 from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.records import Epoch, Member
-from privconv_plugin.ledger.schema import BLOCK_ROWS
-from privconv_plugin.mechanisms.circular import CircularNoise
 from privconv_plugin.mechanisms.stream_noise import StreamNoise
 from privconv_plugin.pipeline.batches import next_batch
-from privconv_plugin.pipeline.publish.filtering import (
-    Cohort,
-    Output,
-    StreamFiltering,
-    WindowFiltering,
-    reach,
-)
-
-_VALUES_IN_MEMORY = 1 << 23
+from privconv_plugin.pipeline.publish.combining import Combining
+from privconv_plugin.pipeline.publish.filtering import Cohort, Output, reach
 
 
 @dataclass(frozen=True)
@@ -41,7 +33,7 @@ class ReleasedSeries:
     def __init__(self, config: StreamConfig, history: History, repeatable: bool = False) -> None:
         self._repeatable = repeatable
         self._config, self._history, self._timeline = config, history, config.timeline
-        self._filters: dict[int, dict[str, Filter]] = {}
+        self._filters: dict[int, dict[str, Statistic]] = {}
         self._first_steps_by_epoch: dict[int, dict[str, int]] = {}
 
     def batches(self, windows: range) -> Iterator[tuple[Epoch, range]]:
@@ -52,21 +44,21 @@ class ReleasedSeries:
                 max(windows.start, epoch.windows.start), min(windows.stop, epoch.windows.stop)
             )
             while left:
-                batch = next_batch(left, self._timeline, groups)
+                width = max(channel_named(name).width for name in self._history.design(epoch))
+                batch = next_batch(left, self._timeline, groups * width)
                 yield epoch, batch
                 left = left[len(batch) :]
 
-    def filters(self, epoch: Epoch) -> dict[str, Filter]:
+    def filters(self, epoch: Epoch) -> dict[str, Statistic]:
         if epoch.number not in self._filters:
-            stored = _stored_specs(epoch)
+            context = epoch.terms.context(self._timeline, self._config.filters)
             filters = self._filters[epoch.number] = {}
             for spec in self._config.filters:
-                own = stored.get(spec.name, spec)
                 try:
-                    built = epoch.terms.build(own, self._timeline)
+                    built = context.build(spec.name)
                 except ValueError:
-                    continue  # Newer than the epoch, and too long for its self-contained windows.
-                if built.channel in self._history.design(epoch):
+                    continue  # Newer than the epoch, whose windows or settings it does not fit.
+                if all(part.channel in self._history.design(epoch) for part in built.parts):
                     filters[spec.name] = built
         return self._filters[epoch.number]
 
@@ -74,13 +66,14 @@ class ReleasedSeries:
         """For each filter, the step after those published under its name with other settings."""
         if epoch.number in self._first_steps_by_epoch:
             return self._first_steps_by_epoch[epoch.number]
-        specs = {spec.name: spec for spec in self._config.filters} | _stored_specs(epoch)
-        first_steps = self._first_steps_by_epoch[epoch.number] = dict.fromkeys(specs, 0)
+        context = epoch.terms.context(self._timeline, self._config.filters)
+        first_steps = self._first_steps_by_epoch[epoch.number] = dict.fromkeys(context.specs, 0)
         for earlier in self._history.epochs()[: epoch.number - 1]:
             steps = self._timeline.steps_of(earlier.windows)
-            for name, old in _stored_specs(earlier).items():
-                if name in specs and not old.gives_the_values_of(specs[name]):
-                    first_steps[name] = old.build(self._timeline).outputs(steps, 0).stop
+            old = earlier.terms.context(self._timeline)
+            for name in old.specs.keys() & context.specs.keys():
+                if not old.gives_the_values_of(context, name):
+                    first_steps[name] = old.build(name).parts[0].outputs(steps, 0).stop
         return first_steps
 
     def pieces(
@@ -96,24 +89,22 @@ class ReleasedSeries:
         """
         filters, first_steps = self.filters(epoch), self._first_steps(epoch)
         steps = self._timeline.steps_of(windows)
-        rows_at_once = max(1, _VALUES_IN_MEMORY // (reach(filters) + len(steps)))
         long_ago = self._long_ago(windows, steps.start - reach(filters))
         cohorts = defaultdict(list)
-        for member in filter(wanted, self._history.members(windows.start)):
+        for member in self._history.members(windows.start):
             if own := member.among(windows):
                 origin = max(self._timeline.first_step(member.first_window), long_ago)
                 ends = not more_follows or own.stop == member.end_window
                 cohorts[Cohort(own, origin, tuple(member.tags), ends, self._repeatable)].append(
                     member
                 )
-        for cohort, members in cohorts.items():
-            filterings = list(self._filterings(epoch, cohort))
-            for chunk in _chunks(members, rows_at_once):
-                outputs: dict[str, Output] = {}
-                for filtering in filterings:
-                    outputs |= filtering.outputs([member.row for member in chunk])
-                own_steps = ((name, outputs[name].since(first_steps[name])) for name in filters)
-                yield Piece(chunk, {name: output for name, output in own_steps if output.steps})
+        design = self._history.design(epoch)
+        combining = Combining(self._history, self._timeline, design, filters, windows)
+        for members, outputs in combining.outputs(cohorts, wanted):
+            own_steps = (
+                (name, output.since(first_steps[name])) for name, output in outputs.items()
+            )
+            yield Piece(members, {name: output for name, output in own_steps if output.steps})
 
     def _long_ago(self, windows: range, oldest: int) -> int:
         """A step so early that a group which began by then has steady error bars from `oldest`."""
@@ -126,29 +117,3 @@ class ReleasedSeries:
             if isinstance(noise, StreamNoise)
         ]
         return oldest - max(lengths, default=0)
-
-    def _filterings(
-        self, epoch: Epoch, cohort: Cohort
-    ) -> Iterator[StreamFiltering | WindowFiltering]:
-        filters = self.filters(epoch)
-        for channel, noise in self._history.design(epoch).items():
-            own = {name: filter_ for name, filter_ in filters.items() if filter_.channel == channel}
-            if own and isinstance(noise, StreamNoise):
-                yield StreamFiltering(self._history, self._timeline, channel, own, cohort)
-            elif own and isinstance(noise, CircularNoise):
-                yield WindowFiltering(self._history, self._timeline, channel, own, cohort, noise)
-
-
-def _stored_specs(epoch: Epoch) -> dict[str, FilterSpec]:
-    return {spec.name: spec for spec in epoch.terms.filters}
-
-
-def _chunks(members: Sequence[Member], size: int) -> Iterator[list[Member]]:
-    """Runs of at most `size` members from one block."""
-    chunk: list[Member] = []
-    for member in members:
-        if chunk and (len(chunk) == size or member.row // BLOCK_ROWS != chunk[0].row // BLOCK_ROWS):
-            yield chunk
-            chunk = []
-        chunk.append(member)
-    yield chunk

@@ -32,7 +32,8 @@ def release_windows(
     with ThreadPoolExecutor(max_workers=1) as reader:
 
         def read(start: int, known: list[Group]) -> tuple[range, Future[RawCounts]]:
-            windows = next_batch(range(start, due.stop), config.timeline, len(known))
+            rows = max(len(known), 1) * config.filter_context.width
+            windows = next_batch(range(start, due.stop), config.timeline, rows)
             if selection:
                 # Any window may add a great many groups.
                 windows = windows[:_DISCOVERY_WINDOWS]
@@ -85,7 +86,7 @@ def _commit(
         claim=stream.claim(windows),
         joining=joining,
         leaving=members.leaving,
-        blocks=noisy_blocks(release, journal, [*members.staying, *joining], counts.values),
+        blocks=noisy_blocks(release, journal, [*members.staying, *joining], counts),
         seeds={window: seeds[window] for window in seeds_reaching(windows.stop)},
     )
     with journal.ledger.writing():

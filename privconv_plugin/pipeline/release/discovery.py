@@ -32,7 +32,8 @@ class Election:
         self._tags = tag_columns(len(config.tags))
         self._candidates = Numbering(self._tags)
         longest_window = config.timeline.step_counts(config.window)[1]
-        self._room = min(MAX_GROUPS, MAX_WINDOW_POINTS // longest_window) - len(known)
+        points = longest_window * config.filter_context.width
+        self._room = min(MAX_GROUPS, MAX_WINDOW_POINTS // points) - len(known)
 
     def by_events(self, sums: pl.DataFrame) -> dict[Group, int]:
         """Each selected group and its first window, when every event has a vote."""

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.pipeline.release.amounts import with_floor
 from privconv_plugin.stores.base import LARGEST_COUNT, Source, tag_columns
 
 _MOST_PARTIAL_SUMS = 1_000_000
@@ -43,21 +44,25 @@ def read_rows(config: StreamConfig, source: Source, windows: range) -> Iterator[
 
 
 def read_sums(config: StreamConfig, source: Source, windows: range) -> pl.DataFrame:
-    """Where no person is protected: the `events` and the `total` of each group and step."""
+    """Where no person is protected: the `events` and the `total` of each group and step.
+
+    Amounts are also kept apart by their `floor`.
+    """
     if not config.source.clip:
         totals = source.read_totals(config.timeline.step_edges(config.timeline.steps_of(windows)))
         totals = totals.filter(pl.col("total").is_finite())
         window = _window_numbers(config, windows).gather(totals["step"])
         return totals.with_columns(events="total", window=window)
     tags = tag_columns(len(config.tags))
-    numbers = {"step": pl.UInt32, "window": pl.UInt32, "events": pl.Int64, "total": pl.Float64}
+    numbers = {"step": pl.UInt32, "window": pl.UInt32, "floor": pl.Float64}
+    numbers |= {"events": pl.Int64, "total": pl.Float64}
     parts = [pl.DataFrame(schema=dict.fromkeys(tags, pl.String) | numbers)]
 
     def summed(rows: pl.DataFrame) -> pl.DataFrame:
-        return rows.group_by(*tags, "step", "window").agg(pl.col("events", "total").sum())
+        return rows.group_by(*tags, "step", "window", "floor").agg(pl.col("events", "total").sum())
 
     for rows in read_rows(config, source, windows):
-        parts.append(summed(rows.rename({"amount": "total"})))
+        parts.append(summed(with_floor(rows, config).rename({"amount": "total"})))
         if sum(map(len, parts[1:])) > max(len(parts[0]), _MOST_PARTIAL_SUMS):
             parts = [summed(pl.concat(parts))]
     return pl.concat(parts)

@@ -10,6 +10,7 @@ from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.arrays import Floats
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.config.stream_keys import Group
+from privconv_plugin.pipeline.release.amounts import add_up, amount_channels, with_floor
 from privconv_plugin.pipeline.release.bounding import TooManyRowsError, batched, bounds_of, sample
 from privconv_plugin.pipeline.release.discovery import Election
 from privconv_plugin.pipeline.release.groups import GroupIndex
@@ -28,6 +29,8 @@ class RawCounts:
     groups: list[Group]
     first_windows: list[int]
     values: Floats = field(repr=False)
+    sums: dict[str, Floats] = field(repr=False)
+    """For each channel of amounts: by group, row of the channel and step."""
 
 
 def read_counts(
@@ -55,7 +58,10 @@ def read_counts(
     for part in parts:
         cells = part["group"].to_numpy().astype(np.int64) * values.shape[1]
         np.add.at(values.reshape(-1), cells + part["step"].to_numpy(), part["total"].to_numpy())
-    return RawCounts(list(first_windows), list(first_windows.values()), values)
+    by_channel = {
+        channel.name: add_up(channel, parts, *values.shape) for channel in amount_channels(config)
+    }
+    return RawCounts(list(first_windows), list(first_windows.values()), values, by_channel)
 
 
 def _of_published_groups(
@@ -75,7 +81,7 @@ def _bounded_by_person(
     first_windows: dict[Group, int],
     selection: Cost | None,
 ) -> list[pl.DataFrame]:
-    """Totals by group and step. Selected groups are added to `first_windows`.
+    """Events and totals by group, step and floor. Selected groups are added to `first_windows`.
 
     It reads many windows at once while they are small. With discovery it reads them twice, since
     a person's events are chosen among the groups that were selected.
@@ -94,7 +100,8 @@ def _bounded_by_person(
         rows = _of_published_groups(config, batched(read_rows(config, source, span)), first_windows)
         offset = len(config.timeline.steps_of(range(windows.start, span.start)))
         for shard in sample(rows, bounds, len(span) > 1):
-            parts.append(shard.group_by("group", pl.col("step") + offset).agg(total=total.sum()))
+            cells = with_floor(shard, config).group_by("group", pl.col("step") + offset, "floor")
+            parts.append(cells.agg(events.sum(), total=total.sum()))
 
     # A read that is given up has selected and counted nothing, so no draw is ever repeated.
     for stage in (elect, count) if selection else (count,):

@@ -7,7 +7,9 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from privconv_plugin.filters import AnyFilterSpec
-from privconv_plugin.filters.base import COUNTS, Series
+from privconv_plugin.filters.base import Context
+from privconv_plugin.filters.channel import COUNTS
+from privconv_plugin.filters.linear import Series
 from privconv_plugin.mechanisms.covariance import StreamCovariance, Stretch
 from privconv_plugin.mechanisms.design import design_stream, design_window
 from privconv_plugin.mechanisms.release import Release, Rows, history_needed, oldest_seed
@@ -47,8 +49,13 @@ def spec_of(settings):
     return _SPEC.validate_python({"name": "series"} | settings)
 
 
+def _shaping(settings, timeline, is_stream):
+    specs = {str(number): spec_of(own) for number, own in enumerate(settings)}
+    return Context(specs, timeline, is_stream=is_stream).shaping()
+
+
 def stream_design(settings, timeline, mu=MU, contribution=ONE_EVENT):
-    filters = [(spec.build(timeline), spec.weight) for spec in map(spec_of, settings)]
+    filters = _shaping(settings, timeline, is_stream=True)
     return design_stream(filters, timeline, mu, contribution)
 
 
@@ -57,7 +64,7 @@ def window_filter(settings, timeline):
 
 
 def window_design(settings, timeline, mu=MU, contribution=ONE_EVENT, kind="gaussian"):
-    filters = [(window_filter(own, timeline), 1.0) for own in settings]
+    filters = _shaping(settings, timeline, is_stream=False)
     return design_window(filters, timeline.first_step(1), mu, contribution, kind)
 
 

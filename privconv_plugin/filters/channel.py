@@ -1,0 +1,111 @@
+"""What noise is added to. A filter asks for a channel, and each is released once for all."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import ClassVar
+
+import numpy as np
+
+from privconv_plugin.arrays import Floats, Ints, convolve
+
+COUNTS = "counts"
+"""The channel that holds the noisy counts, or the sums of amounts."""
+
+
+@dataclass(frozen=True, repr=False)
+class Inputs:
+    """What a channel may be made of. Each has a column per step."""
+
+    counts: Floats
+    sums: Mapping[str, Floats]
+    """For each channel of amounts, its `terms` added up: `width` rows for each group."""
+    noisy_average: Callable[[int], Floats]
+    """From a span to the moving average of the counts as they were released."""
+
+
+@dataclass(frozen=True)
+class Channel(ABC):
+    """`width` series for each group, which get independent noise of one shape.
+
+    The ledger stores only the name, so the meaning of a name never changes.
+    """
+
+    kind: ClassVar[str]
+    title: ClassVar[str]
+    parameters: tuple[float, ...] = ()
+
+    @property
+    def name(self) -> str:
+        numbers = ",".join(repr(number + 0.0).removesuffix(".0") for number in self.parameters)
+        return f"{self.kind}:{numbers}" if numbers else self.kind
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    @property
+    def history(self) -> int:
+        """How many steps of earlier noisy counts it is made of."""
+        return 0
+
+    def size(self, largest_amount: float) -> float:
+        """How far one event can move it: the L2 norm over its rows, at the event's step."""
+        return largest_amount
+
+    @abstractmethod
+    def values(self, inputs: Inputs) -> Floats:
+        """Before noise. Group g has the rows from g·width."""
+
+
+class Counts(Channel):
+    kind = COUNTS
+    title = "the counts"
+
+    def values(self, inputs: Inputs) -> Floats:
+        return inputs.counts
+
+
+class AmountChannel(Channel):
+    """A sum over events of a vector that depends on the event's own clipped amount alone."""
+
+    @property
+    def edges(self) -> Floats:
+        """Amounts on either side of one of these must not be added up before `terms`."""
+        return np.empty(0)
+
+    def size(self, largest_amount: float) -> float:
+        return 1.0
+
+    @abstractmethod
+    def terms(self, floor: Floats, events: Floats, total: Floats) -> list[tuple[Ints, Floats]]:
+        """Which rows some events add to, and how much, from their number and their total.
+
+        Their amounts are `floor` or more, and no edge lies above it and at or below one of them.
+        """
+
+
+def concrete_subclasses(base: type) -> list[type]:
+    found = [base] * (not getattr(base, "__abstractmethods__", ()))
+    children: list[type] = base.__subclasses__()
+    return found + [leaf for child in children for leaf in concrete_subclasses(child)]
+
+
+@lru_cache(maxsize=256)
+def channel_named(name: str) -> Channel:
+    kind, _, numbers = name.partition(":")
+    kinds: list[type[Channel]] = concrete_subclasses(Channel)
+    (found,) = (channel for channel in kinds if channel.kind == kind)
+    return found(tuple(map(float, numbers.split(","))) if numbers else ())
+
+
+def noisy_average(noisy: Floats, steps: range, origin: Ints | int, span: int) -> Floats:
+    """The moving average at `steps`, with which `noisy` ends. It must be zero before `origin`.
+
+    Until the span is filled, the average is of the steps so far.
+    """
+    width = noisy.shape[1]
+    sums = convolve(noisy, np.ones(min(span, width)), width - len(steps), width)
+    sums /= np.clip(np.arange(steps.start, steps.stop) - origin + 1, 1, span)
+    return sums

@@ -1,0 +1,123 @@
+"""One group's value of a linear filter over the sum of it in some groups. It costs nothing."""
+
+import math
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, WithJsonSchema, model_validator
+
+from privconv_plugin.arrays import Floats
+from privconv_plugin.filters.base import Context, FilterSpec, LinearSpec
+from privconv_plugin.filters.linear import Filter
+from privconv_plugin.filters.statistic import (
+    CLEAR_OF_NOISE,
+    Estimate,
+    Pool,
+    Statistic,
+    clear_of_noise,
+)
+
+_PLANNED_RATIO = 0.1
+_SCALAR = {"type": ["string", "number", "boolean"]}
+
+
+@dataclass(frozen=True)
+class Ratio(Statistic):
+    over: Mapping[str, frozenset[str]]
+
+    reads_other_groups = True
+
+    def pool_of(self, tags: Mapping[str, str]) -> Hashable:
+        return frozenset((tag, value) for tag, value in tags.items() if tag not in self.over)
+
+    def is_pooled(self, tags: Mapping[str, str]) -> bool:
+        return all(tags.get(tag) in values for tag, values in self.over.items())
+
+    def combine(self, readings: Sequence[Estimate], pool: Pool | None) -> Estimate:
+        """The error is that of `own − ratio·total`, over the total. Groups' noise is independent,
+        so the two share only the group's own, where it is in the pool.
+        """
+        assert pool is not None
+        (own,), total = readings, pool.total
+        size = clear_of_noise(np.abs(total.values), total.variance)
+        ratio: Floats = own.values / np.copysign(size, total.values)
+        others = np.maximum(total.variance - pool.holds_group * own.variance, 0)
+        variance = (1 - pool.holds_group * ratio) ** 2 * own.variance + ratio**2 * others
+        return Estimate(ratio, variance / size**2)
+
+    @property
+    def _pooled(self) -> int:
+        return math.prod(map(len, self.over.values()))
+
+    def planned_variance(self, variances: Sequence[float], volume: float) -> float:
+        return variances[0] * (1 + self._pooled * _PLANNED_RATIO**2) / volume**2
+
+    @property
+    def assumption(self) -> str:
+        return f"a ratio of {_PLANNED_RATIO}"
+
+    def least_volume(self, variances: Sequence[float]) -> float:
+        return CLEAR_OF_NOISE * math.sqrt(self._pooled * variances[0])
+
+    @property
+    def shaping(self) -> tuple[Filter, ...]:
+        return ()
+
+
+_Values = Annotated[
+    tuple[str, ...],
+    Field(min_length=1),
+    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+    WithJsonSchema({"anyOf": [{"type": "array", "minItems": 1, "items": _SCALAR}, _SCALAR]}),
+]
+
+
+class RatioSpec(FilterSpec):
+    """A rate or a share. It is left out where the denominator is lost in its noise."""
+
+    type: Literal["ratio"]
+    of: str
+    """The name of the linear filter that is divided."""
+    over: dict[str, _Values] = Field(min_length=1)
+    """The denominator adds up the groups with these tag values and the same other tags."""
+
+    caveat = "Points are left out where the denominator is lost in its noise."
+
+    @model_validator(mode="after")
+    def _has_no_weight(self) -> Self:
+        if self.weight != 1:
+            raise ValueError(f"A ratio has no noise of its own. Move weight to {self.of!r}.")
+        return self
+
+    @property
+    def builds_on(self) -> tuple[str, ...]:
+        return (self.of,)
+
+    def statistic(self, context: Context) -> Statistic:
+        linear = {name: s for name, s in context.specs.items() if isinstance(s, LinearSpec)}
+        if self.of not in linear:
+            remedy = (
+                f"Use one of {', '.join(linear)}" if linear else "Add one, such as a decayed_sum"
+            )
+            raise ValueError(f"of must name a linear filter, and {self.of!r} is none. {remedy}.")
+        over = {tag: frozenset(values) for tag, values in self.over.items()}
+        return Ratio((linear[self.of].build(context.timeline),), over)
+
+    def check_tags(self, values: Mapping[str, Collection[str] | None]) -> None:
+        for tag, wanted in self.over.items():
+            if tag not in values:
+                raise ValueError(f"over names the tag {tag!r}. Add it to `group_by`.")
+            if (listed := values[tag]) and (unknown := set(wanted).difference(listed)):
+                raise ValueError(
+                    f"over has the value {min(unknown)!r} of {tag!r}, which no group has. Correct "
+                    "it, or add it to `group_by`."
+                )
+
+    def describe(self) -> str:
+        tags = (
+            f"{tag} {' + '.join(values)}" if len(values) <= 3 else f"{len(values):,} of {tag}"
+            for tag, values in self.over.items()
+        )
+        return f"{self.of} over that of {', '.join(tags)}"

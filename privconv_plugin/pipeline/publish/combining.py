@@ -1,0 +1,134 @@
+"""From the linear parts' outputs to what each filter publishes."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import groupby
+
+import numpy as np
+
+from privconv_plugin.filters.channel import channel_named
+from privconv_plugin.filters.linear import Filter
+from privconv_plugin.filters.statistic import Estimate, Pools, Statistic
+from privconv_plugin.ledger.history import History
+from privconv_plugin.ledger.records import Member
+from privconv_plugin.ledger.schema import BLOCK_ROWS
+from privconv_plugin.mechanisms.circular import CircularNoise
+from privconv_plugin.mechanisms.design import Design
+from privconv_plugin.pipeline.publish.filtering import (
+    Cohort,
+    Output,
+    Reading,
+    StreamFiltering,
+    WindowFiltering,
+    columns_of,
+)
+from privconv_plugin.pipeline.publish.rounding import round_stderr, round_values
+from privconv_plugin.timeline import Timeline
+
+_VALUES_IN_MEMORY = 1 << 23
+
+Cohorts = Mapping[Cohort, Sequence[Member]]
+
+
+class Combining:
+    """Some filters over one batch of windows."""
+
+    def __init__(
+        self,
+        history: History,
+        timeline: Timeline,
+        design: Design,
+        filters: Mapping[str, Statistic],
+        windows: range,
+    ) -> None:
+        self._history, self._timeline, self._design = history, timeline, design
+        self._filters, self._steps = filters, timeline.steps_of(windows)
+
+    def outputs(
+        self, cohorts: Cohorts, wanted: Callable[[Member], bool] | None
+    ) -> Iterator[tuple[list[Member], dict[str, Output]]]:
+        """For the `wanted` groups, a few at a time. They may read any of `cohorts`."""
+        pools = {
+            name: self._pools(filter_, cohorts)
+            for name, filter_ in self._filters.items()
+            if filter_.reads_other_groups
+        }
+        parts = [part for filter_ in self._filters.values() for part in filter_.parts]
+        for cohort, members, readings in self._read(parts, cohorts, wanted):
+            outputs = {
+                name: self._output(filter_, cohort, members, readings, pools.get(name))
+                for name, filter_ in self._filters.items()
+                if readings[filter_.parts[0]].steps
+            }
+            yield members, outputs
+
+    def _output(
+        self,
+        filter_: Statistic,
+        cohort: Cohort,
+        members: Sequence[Member],
+        readings: Mapping[Filter, Reading],
+        pools: Pools | None,
+    ) -> Output:
+        steps = readings[filter_.parts[0]].steps
+        columns = columns_of(self._pooled_steps(filter_), steps)
+        pool = pools.of([member.tags for member in members], columns) if pools else None
+        estimate = filter_.combine([readings[part].at(steps) for part in filter_.parts], pool)
+        stderr = round_stderr(estimate.variance)
+        precision = stderr if estimate.precision is None else estimate.precision
+        values = round_values(estimate.values, precision).clip(*filter_.limits)
+        is_final = isinstance(self._design[filter_.parts[0].channel], CircularNoise)
+        if is_final or not filter_.unsettled:
+            return Output(steps, values, stderr)
+        settled_until = steps.stop - filter_.unsettled
+        output = Output(steps, values, stderr, settled_until)
+        return output if cohort.ends else output.before(settled_until)
+
+    def _pooled_steps(self, filter_: Statistic) -> range:
+        return range(self._steps.start - filter_.reach, self._steps.stop)
+
+    def _pools(self, filter_: Statistic, cohorts: Cohorts) -> Pools:
+        """A group adds nothing outside its time in the stream, and NaN until its filter is full."""
+        part, timeline = filter_.parts[0], self._timeline
+        steps = self._pooled_steps(filter_)
+        pools = Pools(filter_, len(steps))
+        pooled = self._read([part], cohorts, lambda member: filter_.is_pooled(member.tags))
+        for cohort, members, readings in pooled:
+            own = range(max(cohort.origin, steps.start), timeline.steps_of(cohort.windows).stop)
+            values, variance = np.zeros((len(members), len(steps))), np.zeros((1, len(steps)))
+            values[:, columns_of(steps, own)] = np.nan
+            if (reading := readings[part]).steps:
+                columns = columns_of(steps, reading.steps)
+                values[:, columns], variance[:, columns] = reading.values, reading.variance
+            pools.add([member.tags for member in members], Estimate(values, variance))
+        return pools
+
+    def _read(
+        self, parts: Sequence[Filter], cohorts: Cohorts, wanted: Callable[[Member], bool] | None
+    ) -> Iterator[tuple[Cohort, list[Member], dict[Filter, Reading]]]:
+        sizes = (channel_named(p.channel).width * (p.reach + len(self._steps)) for p in parts)
+        groups_at_once = max(1, _VALUES_IN_MEMORY // max(sizes, default=1))
+        for cohort, everyone in cohorts.items():
+            members = list(filter(wanted, everyone))
+            filterings = list(self._filterings(parts, cohort)) if members else []
+            for chunk in _chunks(members, groups_at_once):
+                readings: dict[Filter, Reading] = {}
+                for filtering in filterings:
+                    readings |= filtering.read([member.row for member in chunk])
+                yield cohort, chunk, readings
+
+    def _filterings(
+        self, parts: Sequence[Filter], cohort: Cohort
+    ) -> Iterator[StreamFiltering | WindowFiltering]:
+        for channel, noise in self._design.items():
+            own = [part for part in parts if part.channel == channel]
+            if own and isinstance(noise, CircularNoise):
+                yield WindowFiltering(self._history, self._timeline, channel, own, cohort, noise)
+            elif own:
+                yield StreamFiltering(self._history, self._timeline, channel, own, cohort)
+
+
+def _chunks(members: Sequence[Member], size: int) -> Iterator[list[Member]]:
+    """Runs of at most `size` members from one block."""
+    for _, grouped in groupby(members, lambda member: member.row // BLOCK_ROWS):
+        block = list(grouped)
+        yield from (block[first : first + size] for first in range(0, len(block), size))
