@@ -11,7 +11,7 @@ from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.config.locations import SourceConfig
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.config.text import fold
-from privconv_plugin.durations import format_duration
+from privconv_plugin.durations import Months, divides, format_duration
 from privconv_plugin.privacy.budget import Budget
 from privconv_plugin.timeline import DAY, Timeline, to_nanoseconds
 
@@ -57,7 +57,7 @@ class Stream:
 
 def _events_in(source: SourceConfig) -> Scope:
     """The conditions that choose events. An export's fields and results tell of the same ones."""
-    retellings = ("field", "result") if source.field == "_value" else ()
+    retellings = ("field", "result") if source.field == "_value" else ("result",)
     return {
         tag: values
         for tag, values in source.scope.items()
@@ -67,7 +67,9 @@ def _events_in(source: SourceConfig) -> Scope:
 
 def _window_grid(timeline: Timeline) -> str:
     """The same for two streams whose windows have the same edges."""
-    zone = "UTC" if timeline.window % DAY else timeline.timezone
+    zone = timeline.timezone if divides(DAY, timeline.window) else "UTC"
     clock = timeline.start.astimezone(ZoneInfo(zone)).replace(tzinfo=UTC)
     phase = (clock - datetime(1970, 1, 1, tzinfo=UTC)) % timeline.window
+    if isinstance(timeline.window, Months):
+        phase = Months((12 * clock.year + clock.month - 1) % timeline.window.count)
     return f"{format_duration(timeline.window)}+{format_duration(phase)} {zone}"

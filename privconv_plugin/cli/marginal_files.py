@@ -12,7 +12,8 @@ from privconv_plugin.errors import InputError
 from privconv_plugin.mechanisms.formula import Booleans
 from privconv_plugin.mechanisms.marginals import Marginal
 from privconv_plugin.stores.files.csv_text import csv_header, csv_lines
-from privconv_plugin.stores.files.reading import LINE, PARQUET_SUFFIXES
+from privconv_plugin.stores.files.parts import required_parts
+from privconv_plugin.stores.files.reading import LINE, BadRowError
 from privconv_plugin.stores.files.table import open_table, read_text_columns
 
 _YES = ("yes", "y", "true", "t", "1", "1.0")
@@ -30,7 +31,7 @@ def _checked(encoding: str | None) -> str | None:
 
 
 def header_of(path: Path, encoding: str | None) -> list[str]:
-    with open_table(path, (), _checked(encoding)) as table:
+    with open_table(required_parts(path)[0], (), _checked(encoding)) as table:
         names = [name for name in map(str.strip, table.header) if name]
     # Names are published, so someone's row must not pass for them.
     if 2 * sum(name.lower() in _YES + _NO for name in names) >= len(names):
@@ -46,17 +47,15 @@ def read_attributes(path: Path, names: Sequence[str], encoding: str | None) -> d
             f"The output has a column {min(taken)!r} of its own.", "Rename that attribute."
         )
     parts: dict[str, list[Booleans]] = {name: [np.zeros(0, dtype=bool)] for name in names}
-    for rows in read_text_columns(path, names, encoding=_checked(encoding)):
+    chunks = read_text_columns(path, names, encoding=_checked(encoding))
+    for rows in chunks:
         for name in names:
             cells = rows[name].str.to_lowercase()
             lines = rows[LINE].filter(~cells.is_in(_YES + _NO))
             if len(lines):
-                place = "Row" if path.suffix.lower() in PARQUET_SUFFIXES else "Line"
-                raise InputError(
-                    f"{place} {lines[0]} of {path} has neither a yes nor a no for {name!r}.",
-                    "Use yes/no, true/false or 1/0 in every row, or choose columns with "
-                    "--attribute.",
-                )
+                remedy = "Use yes/no, true/false or 1/0 in every row, or choose with --attribute."
+                cause = f"has neither a yes nor a no for {name!r}."
+                chunks.throw(BadRowError(lines[0], cause, remedy))
             parts[name].append(cells.is_in(_YES).to_numpy())
     return {name: np.concatenate(part) for name, part in parts.items()}
 

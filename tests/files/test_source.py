@@ -11,9 +11,9 @@ import polars as pl
 import pytest
 
 from privconv_plugin.errors import InputError, TransientError
-from privconv_plugin.stores.files import csv_rows, source, table
+from privconv_plugin.stores.files import csv_rows, parquet, source, table
 from privconv_plugin.stores.files.events import EventFile
-from tests.support.streams.event_file_fixtures import HOUR, START, everything
+from tests.support.streams.event_file_fixtures import HOUR, START, everything, totals
 
 CLEAN = (
     "time,campaign,count\n"
@@ -44,11 +44,6 @@ EXPORT = """\
 ,,4,2026-01-01T00:00:00Z,8,count,clicks\r
 \r
 """
-
-
-def totals(events, hours=2):
-    rows = events.read_totals(START + HOUR * np.arange(hours + 1))
-    return {tuple(key): total for *key, total in rows.iter_rows()}
 
 
 HEADER, *ROWS = CLEAN.splitlines(keepends=True)
@@ -156,11 +151,13 @@ def test_faults_are_named(file_source, csv_blocks, content, settings, message):
 
 
 @pytest.mark.parametrize("cell", ["ZÜRICH", "Zürich.", "Ｚürich"])
-def test_a_misspelt_tag_value_is_caught_before_the_first_release(file_source, csv_blocks, cell):
+def test_a_misspelt_tag_value_is_caught_before_the_first_release(
+    file_source, csv_blocks, cell, tmp_path
+):
     text = CLEAN + f"2026-01-01,{cell},1\n"
-    with pytest.raises(InputError, match=r"Line 7 .* another spelling of 'Zürich'") as raised:
+    with pytest.raises(InputError, match=r"Line 7 .* another spelling of a listed") as raised:
         file_source(text).check_names()
-    assert cell not in str(raised.value)
+    assert "rich" not in str(raised.value).lower().replace(str(tmp_path).lower(), "")
     both = file_source(text, group_by={"campaign": ["Zürich", cell]})
     both.check_names()
     assert totals(both) == {("Zürich", 0): 1234.5, (cell, 0): 1}
@@ -216,8 +213,8 @@ def test_parquet_types(file_source, time):
     assert everything(file_source(rows, PERSON)).rows() == [("007", START, 1.234, "7")]
 
 
-@pytest.mark.parametrize("parquet", [False, True])
-def test_a_catch_up_takes_few_passes_and_each_event_once(file_source, monkeypatch, parquet):
+@pytest.mark.parametrize("typed", [False, True])
+def test_a_catch_up_takes_few_passes_and_each_event_once(file_source, monkeypatch, typed):
     moments = START + np.random.default_rng(4).integers(0, 100 * HOUR, 3000)
     rows = pl.DataFrame({"time": moments, "campaign": "007", "count": 1})
     expected = Counter((moments - START) // HOUR)
@@ -225,10 +222,10 @@ def test_a_catch_up_takes_few_passes_and_each_event_once(file_source, monkeypatc
     one_pass = EventFile.events
     monkeypatch.setattr(EventFile, "events", lambda self: passes.append(1) or one_pass(self))
     monkeypatch.setattr(csv_rows, "BLOCK_CHARACTERS", 20_000)
-    monkeypatch.setattr(table, "PARQUET_ROWS", 700)
+    monkeypatch.setattr(parquet, "PARQUET_ROWS", 700)
     for memory, allowed in [(1 << 20, [1]), (40_000, range(2, 6))]:
         monkeypatch.setattr(source, "READ_AHEAD_BYTES", memory)
-        events = file_source(rows if parquet else rows.write_csv())
+        events = file_source(rows if typed else rows.write_csv())
         passes.clear()
         for hour in range(100):
             assert totals_from(events, hour) == expected[hour]

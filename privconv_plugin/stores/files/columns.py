@@ -1,6 +1,7 @@
 """Matching the names that a user gives to the columns of a file."""
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
 
 from privconv_plugin.config.text import fold
@@ -8,9 +9,9 @@ from privconv_plugin.errors import InputError
 from privconv_plugin.stores.files.reading import UNDECODED
 
 
-def find_column(header: Sequence[str], name: str) -> int | None:
-    """Where `name` is in `header`. An exact match outranks one that ignores case and spacing."""
-    for same in (str.strip, fold):
+def find_column(header: Sequence[str], name: str, sole: bool = False) -> int | None:
+    """Where `name` is, ignoring case and spacing. Unless `sole`, an exact match outranks others."""
+    for same in (fold,) if sole else (str.strip, fold):
         found = [index for index, cell in enumerate(header) if same(cell) == same(name)]
         if len(found) > 1:
             raise InputError(
@@ -22,12 +23,19 @@ def find_column(header: Sequence[str], name: str) -> int | None:
     return None
 
 
+def positions_of(header: Sequence[str], names: Sequence[str], sole: bool = False) -> dict[str, int]:
+    """Of those of `names` that exist."""
+    found = {name: find_column(header, name, sole) for name in names}
+    return {name: at for name, at in found.items() if at is not None}
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A remedy for an unknown name. It lists nothing: a supposed header may be a row of data."""
+    """A remedy for an unknown name. A supposed header with a number or date in it may be data."""
     folded = {fold(candidate): candidate.strip() for candidate in known}
     if not name.isascii() and any(UNDECODED in candidate for candidate in folded):
         return "The header is not UTF-8: set `encoding` to its code page, such as cp1252."
     nearest = difflib.get_close_matches(fold(name), folded, n=1, cutoff=0.7)
-    if nearest and UNDECODED not in nearest[0]:
+    is_data = any(re.match(r"\W*[0-9]", candidate) for candidate in folded)
+    if nearest and not is_data and UNDECODED not in nearest[0]:
         return f"Did you mean {folded[nearest[0]]!r}?"
     return "Check the name against the file's header row."

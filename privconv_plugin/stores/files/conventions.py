@@ -13,10 +13,11 @@ import polars as pl
 from privconv_plugin.config.file_format import FileFormat
 from privconv_plugin.config.text import fold
 from privconv_plugin.errors import InputError
-from privconv_plugin.stores.files.table import reject_rows
+from privconv_plugin.stores.files.cells import reject_rows
 
 ORDERS = ("day first", "month first")
 PLAIN_DATES = "year first or named month"
+ENDS_IN_UTC = re.compile(r"(?<!%)(Z|UTC|GMT|\+00:?00)$")
 
 _SHORTHANDS = {"%F": "%Y%m%d", "%D": "%m%d%y", "%T": "%H%M%S", "%R": "%H%M"}
 _SAME_PART = str.maketrans("eBhIkl", "dbbHHH", "aApPfz")
@@ -31,7 +32,11 @@ class Conventions:
         self.declared: dict[str, str] = written
         if settings.time:
             self.declared["time"] = time_name(settings.time_columns)
-        if settings.time_format:
+        if (settings.encoding or "").startswith("utf-"):
+            self.declared["encoding"] = "utf-8"
+        # Against a zone of the pattern's own, `timezone` reads a cell as detection never would.
+        overruled = settings.timezone not in (None, "UTC")
+        if settings.time_format and not (overruled and ENDS_IN_UTC.search(settings.time_format)):
             self.declared["time_format"] = _kind_of(settings.time_format)
         self.fixed: dict[str, str] = {}
         """Those that earlier releases, or earlier reads, went by."""
@@ -45,9 +50,9 @@ class Conventions:
         for key, value in found.items():
             if value and key not in self.declared and self.fixed.setdefault(key, value) != value:
                 raise InputError(
-                    f"{place} implies `{key}: {value}`, and the rows before it were read with "
-                    f"`{key}: {self.fixed[key]}`.",
-                    f"Write it as they were written, or set `source.{key}` to go on as before.",
+                    f"{place} would be read with `{key}` as {value!r}, but earlier rows were read "
+                    f"with {self.fixed[key]!r}. Rows could change or move between windows.",
+                    f"Write the file as it was written before, or put that in `source.{key}`.",
                 )
 
 
@@ -83,17 +88,19 @@ class Choice:
     remedy: str
     way: int | None = None
 
-    def choose(self, readings: Readings, lines: pl.Series) -> pl.Series:
+    def choose(self, readings: Readings, lines: pl.Series, column: str) -> pl.Series:
+        """`column` fills the gap in the causes."""
         first, second = readings
+        unsettled, mixed = (cause.format(repr(column)) for cause in (self.unsettled, self.mixed))
         if self.way is None:
             self.way = _evidence(readings)
         if self.way is None and (first != second).any():
             ways = (way for way in map(_evidence, self.survey()) if way is not None)
             self.way = next(ways, None)
             if self.way is None:
-                reject_rows(lines, first != second, self.unsettled, self.remedy)
+                reject_rows(lines, first != second, unsettled, self.remedy)
         chosen, other = (second, first) if self.way else (first, second)
-        reject_rows(lines, chosen.is_null() & other.is_not_null(), self.mixed, self.remedy)
+        reject_rows(lines, chosen.is_null() & other.is_not_null(), mixed, self.remedy)
         return chosen
 
 

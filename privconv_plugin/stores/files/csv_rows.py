@@ -1,76 +1,43 @@
-"""CSV text as chunks of text columns: the header, the delimiter and InfluxDB's annotations."""
+"""CSV text as chunks of text columns, with InfluxDB's annotations."""
 
 import csv
 import io
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import TextIO
 
 import polars as pl
 
 from privconv_plugin.config.text import fold
-from privconv_plugin.stores.files.columns import find_column
+from privconv_plugin.stores.files.columns import positions_of
+from privconv_plugin.stores.files.csv_header import (
+    ANNOTATION,
+    LONGEST_LINE,
+    Header,
+    is_influx_export,
+)
 from privconv_plugin.stores.files.reading import LINE, BadRowError
 
 BLOCK_CHARACTERS = 1 << 22
-HEADER_LINES = 100
-"""The header is among this many first lines."""
 
-_LONGEST_LINE = 1 << 20
 _WIDEST_BULK_TABLE = 300
-_DELIMITERS = ",;\t|"
-_ANNOTATION = re.compile(r"#(datatype|group|default|constant|timezone|concat)(?: |$)")
-
-
-@dataclass(frozen=True)
-class Header:
-    cells: list[str]
-    delimiter: str = ","
-    line: int = 0
-    """The number of lines above it."""
-
-
-def find_header(text: TextIO, names: Sequence[str]) -> Header:
-    """The first line that holds the most of `names`; without names, the first full line."""
-    lines = [text.readline(_LONGEST_LINE) for _ in range(HEADER_LINES)]
-    text.seek(0)
-    candidates = []
-    for number, delimiter in itertools.product(range(len(lines)), _DELIMITERS):
-        try:
-            cells = next(csv.reader(lines[number:], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
-            continue
-        if "".join(cells).strip() and not _ANNOTATION.match(cells[0]):
-            candidates.append(Header(cells, delimiter, number))
-    if not candidates:
-        return Header([])
-    wanted = set(map(fold, names))
-    # Where no line has a wanted name, the likeliest header still serves to suggest one.
-    if named := [header for header in candidates if wanted & set(map(fold, header.cells))]:
-        return max(named, key=lambda h: (len(wanted & set(map(fold, h.cells))), -h.line))
-    shapes = [(header.delimiter, len(header.cells)) for header in candidates]
-    usual = max(shapes, key=lambda shape: (shapes.count(shape) * min(shape[1] - 1, 1), shape[1]))
-    fitting = [header for header, shape in zip(candidates, shapes, strict=True) if shape == usual]
-    full = (h for h in fitting if sum(map(bool, h.cells)) >= min(2, len(h.cells)))
-    return next(full, fitting[0])
-
-
-def is_influx_export(cells: Sequence[str]) -> bool:
-    return ("result", "table") in itertools.pairwise(map(fold, cells[:3]))
+_TIME_LIKE = re.compile(r"^\W*[0-9]|[0-9]{2}")
 
 
 class CsvRows:
-    """Reads `names` from each table of a file. A chunk lacks the columns that its table lacks.
+    """Reads columns from each table of a file. A chunk lacks the columns that its table lacks.
 
     A block of plain, complete rows goes to polars in bulk. Any other block goes row by row
-    through the csv module, which defines the result.
+    through the csv module, which defines the result: polars pads a short row, and numbers no
+    line in its errors.
     """
 
-    def __init__(self, text: TextIO, header: Header, names: Sequence[str]) -> None:
-        self._text, self._first, self._names = text, header, names
-        self._delimiter = header.delimiter
+    def __init__(self, text: TextIO, header: Header) -> None:
+        self._text, self._first = text, header
+        self.header, self.delimiter = header.cells, header.delimiter
+        self._names: Sequence[str] = ()
+        self._time: str | None = None
         self._export = is_influx_export(header.cells)
         self._lines_read = 0
         self._announced_defaults: list[str] = []
@@ -79,12 +46,14 @@ class CsvRows:
         self._defaults: dict[str, str] = {}
         self._expects_header = True
 
-    def __iter__(self) -> Iterator[pl.DataFrame]:
+    def chunks(self, names: Sequence[str], time: str | None) -> Iterator[pl.DataFrame]:
+        """It can be called once. `time` is the column by which a row is told from prose."""
+        self._names, self._time = names, time
         for _ in range(self._first.line):
-            line = self._text.readline(_LONGEST_LINE)
+            line = self._text.readline(LONGEST_LINE)
             self._lines_read += 1
-            if _ANNOTATION.match(line.lstrip('"').replace('"', " ").replace(self._delimiter, " ")):
-                self._annotate(next(csv.reader([line], delimiter=self._delimiter)))
+            if ANNOTATION.match(line.lstrip('"').replace('"', " ").replace(self.delimiter, " ")):
+                self._annotate(next(csv.reader([line], delimiter=self.delimiter)))
         yield from self._row_by_row(self._text.readline())
         while block := self._text.read(BLOCK_CHARACTERS):
             block += self._text.readline()
@@ -96,7 +65,7 @@ class CsvRows:
     def _is_plain(self, block: str) -> bool:
         if self._expects_header or not self._positions or len(self._header) > _WIDEST_BULK_TABLE:
             return False
-        mark = f"\\x{ord(self._delimiter):02x}"
+        mark = f"\\x{ord(self.delimiter):02x}"
         cell = rf'(?:"(?:[^"\r\n]|"")*"|[^" \r\n{mark}][^"\r\n{mark}]*|)'
         complete = rf"\A(?:{cell}(?:{mark}{cell}){{{len(self._header) - 1}}}\r?\n)+\z"
         blank_or_comment = rf'(?:\A|\n)(?:[\s"{mark}]*\n|"?#)'
@@ -117,7 +86,7 @@ class CsvRows:
         rows = pl.read_csv(
             io.BytesIO(block.encode()),
             has_header=False,
-            separator=self._delimiter,
+            separator=self.delimiter,
             infer_schema=False,
             columns=used,
         )
@@ -131,7 +100,7 @@ class CsvRows:
         # A quoted cell may run on past the block's end.
         source = itertools.chain(lines, iter(self._text.readline, ""))
         # Strictness keeps a stray quote from swallowing the rows below it.
-        reader = csv.reader(source, delimiter=self._delimiter, skipinitialspace=True, strict=True)
+        reader = csv.reader(source, delimiter=self.delimiter, skipinitialspace=True, strict=True)
         rows: list[list[str]] = []
         numbers: list[int] = []
         above = self._lines_read
@@ -142,6 +111,8 @@ class CsvRows:
                 cells = next(reader)
             except csv.Error:
                 raise self._bad_quote() from None
+            if reader.line_num > first + 1 and self._header:
+                self._require_no_swallowed_row(cells)
             if self._is_header(cells):
                 yield from self._gathered(rows, numbers)
                 rows, numbers = [], []
@@ -151,6 +122,25 @@ class CsvRows:
                 numbers.append(self._lines_read)
         self._lines_read = above + reader.line_num
         yield from self._gathered(rows, numbers)
+
+    def _require_no_swallowed_row(self, cells: list[str]) -> None:
+        """Two stray quotes make valid CSV, in which the rows between them are one cell."""
+        at = self._positions.get(self._time or "")
+        width = len(self._header)
+        fewest = width if at is None else max(self._positions.values()) + 1
+
+        def is_row(line: str) -> bool:
+            inner = line.split(self.delimiter)
+            # Delimiters within quotes may have moved the time to the right.
+            times = [] if at is None else inner[at : at + 1 + max(len(inner) - width, 0)]
+            return len(inner) >= fewest and (at is None or any(map(_TIME_LIKE.search, times)))
+
+        if sum(map(is_row, re.split("\r\n?|\n", self.delimiter.join(cells)))) > 1:
+            raise self._bad_row(
+                "opens a quote that runs on over what seems to be another row.",
+                'Write a quote inside a cell as "", within a quoted cell. If the cell does hold '
+                "such lines, take out its line breaks.",
+            )
 
     def _is_header(self, cells: list[str]) -> bool:
         if not self._header:
@@ -165,8 +155,7 @@ class CsvRows:
 
     def _begin_table(self, cells: list[str]) -> None:
         self._header, self._expects_header = cells, False
-        found = {name: find_column(cells, name) for name in self._names}
-        self._positions = {name: at for name, at in found.items() if at is not None}
+        self._positions = positions_of(cells, self._names)
         defaults, self._announced_defaults = dict(enumerate(self._announced_defaults)), []
         self._defaults = {name: defaults.get(at, "") for name, at in self._positions.items()}
 
@@ -177,7 +166,7 @@ class CsvRows:
             return False
         if "\0" in joined:
             raise self._bad_row("holds NUL bytes, so the file is damaged.", "Save it again.")
-        if _ANNOTATION.match(cells[0]) and (self._export or cells[0] == "#datatype"):
+        if ANNOTATION.match(cells[0]) and (self._export or cells[0] == "#datatype"):
             self._annotate(cells)
             return False
         self._expects_header = False

@@ -9,8 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from privconv_plugin.errors import RefusalError, TransientError
-from privconv_plugin.stores.files.reading import fingerprint, os_reason
-from privconv_plugin.stores.files.table import POLARS_ERRORS
+from privconv_plugin.stores.files.reading import POLARS_ERRORS, fingerprint, os_reason
 
 _LASTING = {
     errno.EACCES,

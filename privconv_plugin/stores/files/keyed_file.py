@@ -12,8 +12,8 @@ import polars as pl
 from privconv_plugin.errors import RefusalError
 from privconv_plugin.stores.files.durable import is_untouched, replacing, write_faults
 from privconv_plugin.stores.files.merging import Pending, UnsortedError, upsert, whole_times
+from privconv_plugin.stores.files.reading import POLARS_ERRORS
 from privconv_plugin.stores.files.sorted_file import Schema, sorted_file
-from privconv_plugin.stores.files.table import POLARS_ERRORS
 
 
 class KeyedFile:

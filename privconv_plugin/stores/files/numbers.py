@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterable
 
 import polars as pl
 
-from privconv_plugin.stores.files.conventions import Choice, Readings
-from privconv_plugin.stores.files.table import as_text, reject_rows
+from privconv_plugin.stores.files.cells import as_text, reject_rows
+from privconv_plugin.stores.files.conventions import Choice, Conventions, Readings
+from privconv_plugin.stores.files.table import Table
 
+_MARKS = ("point", "comma")
 _MISSING = r"(?i)^(|-|na|n/a|null|none|nil|\\n|#n/a|#num!|#div/0!|#value!|<na>)$"
 _LOOKALIKES = dict(zip("０１２３４５６７８９．，－−", "0123456789.,--", strict=True))
 _NOT_FINITE = r"(?i)^[+-]?(nan|inf|infinity)$"
@@ -15,33 +17,42 @@ _NOT_FINITE = r"(?i)^[+-]?(nan|inf|infinity)$"
 class NumberReader:
     """Reads one column, chunk by chunk. `survey` gives all of its cells again."""
 
-    def __init__(
-        self, name: str, decimal: str | None, survey: Callable[[], Iterable[pl.Series]]
-    ) -> None:
-        self._name = name
+    def __init__(self, conventions: Conventions, survey: Callable[[], Iterable[pl.Series]]) -> None:
+        self._conventions = conventions
+        mark = conventions.known.get("decimal")
+        others = "other lines have" if mark is None else f"the {mark} that the file is read with"
         self._mark = Choice(
-            lambda: (_readings(_tidy(cells)) for cells in survey()),
-            unsettled=f"has a number in column {name!r} whose point or comma could mark either "
+            lambda: (_readings(_tidy(cells)) for cells in survey() if cells.dtype == pl.String),
+            unsettled="has a number in column {} whose point or comma could mark either "
             "decimals or thousands.",
-            mixed=f"has a number in column {name!r} with another decimal mark than "
-            + ("`decimal` states." if decimal else "other lines have."),
-            remedy="Set `decimal` to point or comma, and use that mark throughout.",
-            way=None if decimal is None else int(decimal == "comma"),
+            mixed=f"has a number in column {{}} with another decimal mark than {others}.",
+            remedy="Use one mark throughout. Before the first release, `decimal` can state it as "
+            "point or comma.",
+            way=None if mark is None else _MARKS.index(mark),
         )
 
-    def read(self, cells: pl.Series, lines: pl.Series) -> pl.Series:
-        """Floats; null for an empty cell or a word for one."""
+    @property
+    def found(self) -> str | None:
+        return None if self._mark.way is None else _MARKS[self._mark.way]
+
+    def read(self, cells: pl.Series, lines: pl.Series, table: Table) -> pl.Series:
+        """Floats; null for an empty cell or a word for one. True is 1, and false is 0."""
         if cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null):
             return cells.cast(pl.Float64)
+        by_program = table.is_influx_export and table.delimiter == ","
+        if by_program or table.kind in ("JSON", "workbook"):
+            self._conventions.settle({"decimal": self.found}, table.path)
+            self._conventions.settle({"decimal": "point"}, table.path)
+            self._mark.way = self._mark.way or 0
         whole = as_text(cells).cast(pl.Int64, strict=False)
         if not whole.has_nulls():
             return whole.cast(pl.Float64)
         text = _tidy(cells)
-        values = self._mark.choose(_readings(text), lines)
+        values = self._mark.choose(_readings(text), lines, cells.name)
         reject_rows(
             lines,
             values.is_null() & ~text.str.contains(_MISSING),
-            f"has something other than a number in column {self._name!r}.",
+            f"has something other than a number in column {cells.name!r}.",
             "Correct the cell or empty it, or name another column with `field`.",
         )
         return values
@@ -51,6 +62,7 @@ def _tidy(cells: pl.Series) -> pl.Series:
     text = as_text(cells).str.strip_chars()
     if text.str.contains(r"[^0-9.,eE+-]|-$").any():
         text = text.str.replace(r"\s*\p{Sc}\s*", "").str.replace_many(_LOOKALIKES)
+        text = text.str.replace("(?i)^true$", "1").str.replace("(?i)^false$", "0")
         text = text.str.replace(r"^([0-9].*)-$", "-$1")
         text = text.str.replace(r"^\(([0-9].*)\)$", "-$1").str.replace_all(r"[\s'’]", " ")
     return text

@@ -8,6 +8,7 @@ from privconv_plugin.config.paths import split_glob
 from privconv_plugin.errors import InputError
 
 _NOT_DATA = (".md", ".yaml", ".yml", ".crc", ".tmp", "~")
+_PACKED = (".gz", ".bz2", ".xz")
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -33,6 +34,20 @@ def parts_of(path: Path) -> list[Path]:
             f"The files of {path} cannot be listed.", "Check the path and its permissions."
         ) from None
     return list(parts.values())
+
+
+def required_parts(path: Path) -> list[Path]:
+    """At least one, and no file beside its own compressed copy."""
+    if not (parts := parts_of(path)):
+        place = "in" if path.is_dir() else "like" if split_glob(path)[1] else ""
+        raise InputError(f"There is no file {f'{place} {path}'.lstrip()}.", "Check the path.")
+    packed = {part.with_suffix(""): part for part in parts if part.suffix in _PACKED}
+    for twice in sorted(packed.keys() & set(parts)):
+        raise InputError(
+            f"{twice} and {packed[twice].name} would both be read, so rows would count twice.",
+            "Remove one, or narrow the glob.",
+        )
+    return parts
 
 
 def _is_hidden(names: tuple[str, ...], pattern: tuple[str, ...] = ()) -> bool:

@@ -1,13 +1,20 @@
 """Opening a user's file: its kind, its encoding, and whether it holds still."""
 
+import bz2
 import codecs
+import gzip
 import io
+import lzma
 import os
+import re
 import stat
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, TextIO
+from typing import BinaryIO, Literal, TextIO, cast
+
+import polars as pl
 
 from privconv_plugin.errors import InputError, TransientError
 
@@ -18,6 +25,9 @@ UNDECODED = "\ufdd0"
 """Stands for bytes that the encoding lacks. It is a noncharacter, so no real text holds it."""
 
 PARQUET_SUFFIXES = (".parquet", ".pq")
+POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
+
+Kind = Literal["CSV", "JSON", "Parquet", "workbook"]
 
 codecs.register_error(
     "privconv_mark",
@@ -32,10 +42,12 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_UNPACKERS = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY&SY": bz2.open, rb"\xfd7zXZ\0": lzma.open}
 _OTHER_KINDS = {
-    b"PK\x03\x04": "a workbook or a ZIP archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed with gzip",
+    rb"\x28\xb5\x2f\xfd": ("compressed with Zstandard", "Unpack it, or compress it with gzip."),
+    rb"(?s).{257}ustar[\0 ]": ("a tar archive", "Unpack it, and name the folder."),
+    rb"SQLite format 3\0|ARROW1\0|Obj\x01": ("of a kind that is not read", "Save it as Parquet."),
+    rb"\s*\[\s*\{": ("one JSON array", "Write one object on each line, as `jq -c '.[]'` does."),
 }
 
 
@@ -62,7 +74,7 @@ def open_unchanging(path: Path) -> Iterator[BinaryIO]:
     before = fingerprint(path)
     try:
         if not stat.S_ISREG(path.stat().st_mode):
-            raise InputError(f"{path} is not a regular file.", "Name a CSV or Parquet file.")
+            raise InputError(f"{path} is not a regular file.", "Name a file, a folder or a glob.")
         with path.open("rb") as file:
             try:
                 yield file
@@ -87,19 +99,46 @@ def os_reason(error: OSError) -> str:
     return os.strerror(error.errno) if error.errno else "input/output error"
 
 
-def is_parquet(path: Path, file: BinaryIO) -> bool:
-    start = file.read(5)
-    file.seek(0)
-    return path.suffix.lower() in PARQUET_SUFFIXES or start == b"PAR1\x15"
-
-
-def decode(path: Path, file: BinaryIO, encoding: str | None) -> TextIO:
-    """The file as text, with its line ends untouched. A byte-order mark outranks `encoding`."""
+def _start_of(file: BinaryIO) -> bytes:
     start = file.read(4096)
     file.seek(0)
-    for magic, kind in _OTHER_KINDS.items():
-        if start.startswith(magic):
-            raise InputError(f"{path} is {kind}.", "Save or unpack it as CSV or Parquet.")
+    return start
+
+
+@contextmanager
+def unpacked(path: Path, file: BinaryIO) -> Iterator[BinaryIO]:
+    """What the file holds, if it is compressed, and otherwise the file."""
+    start = _start_of(file)
+    unpack = next((way for magic, way in _UNPACKERS.items() if re.match(magic, start)), None)
+    if unpack is None:
+        yield file
+        return
+    try:
+        with unpack(file) as inner:
+            if _start_of(cast(BinaryIO, inner)).startswith(b"PAR1\x15"):
+                raise InputError(f"{path} is a Parquet file that was compressed.", "Unpack it.")
+            yield cast(BinaryIO, inner)
+    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+        if getattr(error, "errno", None):
+            raise
+        raise InputError(f"{path} is cut short or damaged.", "Compress or copy it again.") from None
+
+
+def kind_of(path: Path, file: BinaryIO) -> Kind:
+    start = _start_of(file).removeprefix(codecs.BOM_UTF8)
+    if path.suffix.lower() in PARQUET_SUFFIXES or start.startswith(b"PAR1\x15"):
+        return "Parquet"
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return "workbook"
+    for magic, (kind, remedy) in _OTHER_KINDS.items():
+        if re.match(magic, start):
+            raise InputError(f"{path} is {kind}.", remedy)
+    return "JSON" if re.match(rb'[\xff\xfe]*\s*\{\s*["}]', start.replace(b"\0", b"")) else "CSV"
+
+
+def decode(file: BinaryIO, encoding: str | None) -> TextIO:
+    """The file as text, with its line ends untouched. A byte-order mark outranks `encoding`."""
+    start = _start_of(file)
     marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
     encoding = marked or _unmarked_utf16(start) or encoding or "utf-8"
     return io.TextIOWrapper(file, encoding, errors="privconv_mark", newline="")

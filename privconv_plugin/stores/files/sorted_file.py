@@ -12,8 +12,8 @@ from typing import BinaryIO
 import polars as pl
 
 from privconv_plugin.stores.files.csv_text import TIME, TIME_FORMAT, csv_header, csv_lines, restore
+from privconv_plugin.stores.files.parquet import PARQUET_ROWS, scan_parquet
 from privconv_plugin.stores.files.reading import PARQUET_SUFFIXES
-from privconv_plugin.stores.files.table import PARQUET_ROWS, scan_parquet
 
 Schema = dict[str, pl.DataType]
 

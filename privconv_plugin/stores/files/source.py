@@ -1,4 +1,4 @@
-"""Events from a CSV or Parquet file."""
+"""Events from a file, a glob or a folder of parts."""
 
 from collections.abc import Iterator, Mapping
 
@@ -7,9 +7,11 @@ import polars as pl
 
 from privconv_plugin.arrays import Ints
 from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.errors import TransientError
 from privconv_plugin.stores.base import LARGEST_COUNT, Source, StoreFacts, tag_columns
 from privconv_plugin.stores.files.conventions import Conventions
 from privconv_plugin.stores.files.events import EventFile
+from privconv_plugin.stores.files.parts import parts_of, required_parts
 from privconv_plugin.stores.files.reading import fingerprint, open_unchanging
 from privconv_plugin.timeline import to_nanoseconds
 
@@ -26,7 +28,7 @@ class _ReadAhead:
     catch-up moves forward in time, and so needs one pass for each memory-full of events.
     """
 
-    def __init__(self, start: int, version: tuple[int, ...]) -> None:
+    def __init__(self, start: int, version: object) -> None:
         self.start, self.end, self.version = start, _END_OF_TIME, version
         self._chunks: list[pl.DataFrame] = []
         self._bytes = 0
@@ -78,8 +80,10 @@ class FileSource(Source):
         self._ahead = None
 
     def connect(self) -> StoreFacts:
-        with open_unchanging(self._path):
-            return StoreFacts(f"file {self._path}")
+        parts = required_parts(self._path)
+        with open_unchanging(parts[0]):
+            count = "file" if parts == [self._path] else "files"
+            return StoreFacts(f"{count} {self._path}")
 
     def close(self) -> None:
         self._ahead = None
@@ -108,7 +112,7 @@ class FileSource(Source):
         return totals.group_by(keys).agg(pl.col("total").sum())
 
     def read_events(self, start: int, end: int) -> Iterator[pl.DataFrame]:
-        version = fingerprint(self._path)
+        version = self._version()
         ahead = self._ahead
         if ahead and ahead.version == version and ahead.start <= start and end <= ahead.end:
             return ahead.between(start, end)
@@ -116,15 +120,22 @@ class FileSource(Source):
 
     def _read_file(self, start: int, end: int, check_names: bool = False) -> Iterator[pl.DataFrame]:
         self._ahead = None
-        ahead = _ReadAhead(start, fingerprint(self._path))
-        for events in EventFile(self._path, self._config, check_names).events():
+        ahead = _ReadAhead(start, self._version())
+        for events in EventFile(self._path, self._config, self._conventions, check_names).events():
             ahead.add(events)
             if ahead.start < ahead.end < end:
                 # It cannot hold even this read, whose caller now needs the memory.
                 ahead.give_up()
             if (due := _between(events, start, end)).height:
                 yield due
+        if self._version() != ahead.version:
+            raise TransientError(
+                f"The files of {self._path} changed while they were being read.", "Try again."
+            )
         self._ahead = ahead
+
+    def _version(self) -> object:
+        return [(part, fingerprint(part)) for part in parts_of(self._path)]
 
 
 def _between(events: pl.DataFrame, start: int, end: int) -> pl.DataFrame:

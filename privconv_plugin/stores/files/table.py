@@ -1,57 +1,40 @@
-"""A user's CSV or Parquet file as a table."""
+"""A user's file as a table, whatever its kind."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
+from typing import BinaryIO
 
 import polars as pl
 
 from privconv_plugin.errors import InputError
-from privconv_plugin.stores.files import csv_rows
-from privconv_plugin.stores.files.columns import find_column, suggestion
-from privconv_plugin.stores.files.reading import (
-    LINE,
-    UNDECODED,
-    BadRowError,
-    decode,
-    is_parquet,
-    open_unchanging,
-)
-
-PARQUET_ROWS = 1 << 18
-POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
+from privconv_plugin.stores.files import reading
+from privconv_plugin.stores.files.cells import as_text, require_decoded
+from privconv_plugin.stores.files.columns import find_column, positions_of, suggestion
+from privconv_plugin.stores.files.csv_header import Wanted, find_header, is_influx_export, score
+from privconv_plugin.stores.files.csv_rows import CsvRows
+from privconv_plugin.stores.files.json_lines import JsonRows
+from privconv_plugin.stores.files.parquet import ParquetRows
+from privconv_plugin.stores.files.parts import partition_of, required_parts
+from privconv_plugin.stores.files.reading import LINE, BadRowError, Kind
+from privconv_plugin.stores.files.workbook import sheets_of
 
 
 class Table:
-    """An open file. `names` are those that its header is expected to hold."""
+    """An open file. Folders such as `campaign=spring` give it the columns that it lacks."""
 
-    def __init__(self, path: Path, text: TextIO | None, names: Sequence[str]) -> None:
-        self.path = path
-        self._text = text
-        if text is None:
-            with self._parquet() as rows:
-                self._header = csv_rows.Header(rows.collect_schema().names())
-        else:
-            self._header = csv_rows.find_header(text, names)
-        if not self.header:
+    def __init__(self, path: Path, kind: Kind, rows: CsvRows | JsonRows | ParquetRows) -> None:
+        if not rows.header:
             raise InputError(f"{path} is empty.", "It needs at least a header row.")
-
-    @property
-    def header(self) -> list[str]:
-        return self._header.cells
-
-    @property
-    def delimiter(self) -> str:
-        return self._header.delimiter
-
-    @property
-    def is_csv(self) -> bool:
-        return self._text is not None
-
-    @property
-    def is_influx_export(self) -> bool:
-        return self.is_csv and csv_rows.is_influx_export(self.header)
+        self.path, self.kind, self._rows = path, kind, rows
+        self.delimiter = rows.delimiter if isinstance(rows, CsvRows) else None
+        self._partition = {
+            key: value
+            for key, value in partition_of(path).items()
+            if find_column(rows.header, key) is None
+        }
+        self.header = [*rows.header, *self._partition]
+        self.is_influx_export = kind == "CSV" and is_influx_export(self.header)
 
     def has(self, name: str) -> bool:
         return find_column(self.header, name) is not None
@@ -59,102 +42,86 @@ class Table:
     def missing(self, name: str) -> InputError:
         return InputError(f"{self.path} has no column {name!r}.", suggestion(name, self.header))
 
-    def chunks(self, names: Sequence[str]) -> Iterator[pl.DataFrame]:
-        """Those of `names` that exist, and `LINE`. CSV cells are text; Parquet keeps its types."""
+    def chunks(self, names: Sequence[str], timed: bool = False) -> Iterator[pl.DataFrame]:
+        """Those of `names` that exist, and `LINE`. Cells are text; only Parquet keeps its types.
+
+        With `timed`, the first name is that of a date or time.
+        """
         names = list(dict.fromkeys(names))
-        if self._text is not None:
-            yield from csv_rows.CsvRows(self._text, self._header, names)
-            return
-        found = {name: find_column(self.header, name) for name in names}
-        with self._parquet() as rows:
-            height = rows.select(pl.len()).collect().item()
-            rows = rows.select(
-                pl.nth(at).alias(name) for name, at in found.items() if at is not None
-            )
-            for name, kind in rows.collect_schema().items():
-                if kind.is_nested() or kind in (pl.Duration, pl.Time):
-                    raise InputError(
-                        f"Column {name!r} of {self.path} has the type {kind.base_type()}.",
-                        "Store it as text, numbers or timestamps.",
-                    )
-            for first in range(0, height, PARQUET_ROWS):
-                yield rows.slice(first, PARQUET_ROWS).collect().with_row_index(LINE, first + 1)
-
-    @contextmanager
-    def _parquet(self) -> Iterator[pl.LazyFrame]:
-        try:
-            yield scan_parquet(self.path)
-        except POLARS_ERRORS:
-            raise InputError(
-                f"{self.path} is not a complete Parquet file.", "Write it again."
-            ) from None
-
-
-def scan_parquet(path: Path) -> pl.LazyFrame:
-    return pl.scan_parquet(path.absolute(), glob=False, hive_partitioning=False)
+        values = list(self._partition.values())
+        found = positions_of(list(self._partition), names)
+        constants = {name: pl.lit(values[at]) for name, at in found.items()}
+        stored = [name for name in names if name not in constants]
+        rows = self._rows
+        if isinstance(rows, CsvRows):
+            chunks = rows.chunks(stored, names[0] if timed else None)
+        else:
+            # Rows have to be counted even where the folders hold all that is asked for.
+            chunks = rows.chunks(stored or rows.header[:1])
+        for chunk in chunks:
+            yield chunk.with_columns(*(cell.alias(name) for name, cell in constants.items()))
 
 
 @contextmanager
-def open_table(path: Path, names: Sequence[str], encoding: str | None = None) -> Iterator[Table]:
+def open_table(path: Path, wanted: Wanted, encoding: str | None = None) -> Iterator[Table]:
     """The table. Within the block, a BadRowError becomes an InputError that names the file."""
-    with open_unchanging(path) as file:
-        text = None if is_parquet(path, file) else decode(path, file, encoding)
+    folders = list(partition_of(path))
+    wanted = [names for names in wanted if score(folders, [names]) == 0]
+    kind: Kind = "CSV"
+    with reading.open_unchanging(path) as packed, reading.unpacked(path, packed) as file:
         try:
-            yield Table(path, text, names)
+            kind = reading.kind_of(path, file)
+            if kind == "Parquet":
+                yield Table(path, kind, ParquetRows(path))
+            elif kind == "workbook":
+                yield Table(path, kind, _sheet(path, file, wanted))
+            elif kind == "JSON":
+                yield Table(path, kind, JsonRows(reading.decode(file, encoding)))
+            else:
+                text = reading.decode(file, encoding)
+                yield Table(path, kind, CsvRows(text, find_header(text, wanted)))
         except BadRowError as fault:
-            place = f"{'Row' if text is None else 'Line'} {fault.line} of {path}"
+            place = f"{'Line' if kind in ('CSV', 'JSON') else 'Row'} {fault.line} of {path}"
             raise InputError(f"{place} {fault.cause}", fault.remedy) from None
         except UnicodeError:
             raise InputError(f"{path} is not {encoding} text.", "Correct `encoding`.") from None
 
 
-def as_text(cells: pl.Series) -> pl.Series:
-    """Cells as text, with the empty string for a missing one."""
-    if cells.dtype.is_float():
-        # Whole numbers become floats when pandas saves a column that has gaps.
-        cells = cells.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
-    elif cells.dtype == pl.Binary:
-        try:
-            cells = cells.cast(pl.String)
-        except POLARS_ERRORS:
-            raise InputError(
-                f"Column {cells.name!r} holds bytes that are not text.", "Store it as text."
-            ) from None
-    return cells.cast(pl.String).fill_null("")
-
-
-def reject_rows(lines: pl.Series, faulty: pl.Series, cause: str, remedy: str) -> None:
-    """Raise BadRowError for the first faulty row, if there is one."""
-    if faulty.any():
-        raise BadRowError(lines.filter(faulty)[0], cause, remedy)
-
-
-def require_decoded(rows: pl.DataFrame, name: str) -> None:
-    if rows[name].dtype == pl.String:
-        reject_rows(
-            rows[LINE],
-            rows[name].str.contains(UNDECODED, literal=True),
-            f"has bytes in column {name!r} whose meaning depends on the code page.",
-            "Set `encoding` to the file's code page, such as cp1252, or save it as UTF-8.",
+def _sheet(path: Path, file: BinaryIO, wanted: Wanted) -> CsvRows:
+    """The one sheet that has the wanted columns."""
+    sheets = {
+        name: CsvRows(text, find_header(text, wanted, delimiters=","))
+        for name, text in sheets_of(path, file).items()
+    }
+    if not sheets:
+        raise InputError(f"{path} is empty.", "It needs at least a header row.")
+    fitting = [name for name, rows in sheets.items() if score(rows.header, wanted) == len(wanted)]
+    if len(fitting) > 1:
+        raise InputError(
+            f"The sheets {fitting[0]!r} and {fitting[1]!r} of {path} could both be the table.",
+            "Keep one, or save each as a file and read those with a glob.",
         )
+    return max(sheets.values(), key=lambda rows: score(rows.header, wanted))
 
 
 def read_text_columns(
     path: Path, columns: Sequence[str] | None = None, *, encoding: str | None = None
-) -> Iterator[pl.DataFrame]:
-    """`columns` (default: all) as trimmed text, in chunks, with each row's number under `LINE`.
+) -> Generator[pl.DataFrame, None, None]:
+    """`columns` (default: all) of each part as trimmed text, with each row's number under `LINE`.
 
     The columns carry the names that were asked for, whatever their case and spacing in the file.
+    A BadRowError that is thrown into the iterator comes back with its file's name.
     """
-    with open_table(path, columns or (), encoding) as table:
-        names = list(columns or filter(None, map(str.strip, table.header)))
-        for name in names:
-            if not table.has(name):
-                raise table.missing(name)
-        for rows in table.chunks(names):
-            for name in names:
-                if name not in rows:
-                    raise BadRowError(rows[LINE][0], f"has no column {name!r}.", "Add it.")
-                require_decoded(rows, name)
-            text = {name: as_text(rows[name]).str.strip_chars() for name in names}
-            yield pl.DataFrame({**text, LINE: rows[LINE]})
+    for part in required_parts(path):
+        with open_table(part, [[name] for name in columns or ()], encoding) as table:
+            columns = columns or list(filter(None, map(str.strip, table.header)))
+            for name in columns:
+                if not table.has(name):
+                    raise table.missing(name)
+            for rows in table.chunks(columns):
+                for name in columns:
+                    if name not in rows:
+                        raise BadRowError(rows[LINE][0], f"has no column {name!r}.", "Add it.")
+                    require_decoded(rows, name)
+                text = {name: as_text(rows[name]).str.strip_chars() for name in columns}
+                yield pl.DataFrame({**text, LINE: rows[LINE]})

@@ -4,6 +4,8 @@ Each function gives the columns `seconds` (since 1970; null if the text is not o
 `nanos`, and `local`, which is true where `seconds` is a wall clock's reading in no stated zone.
 """
 
+from decimal import Decimal
+
 import polars as pl
 
 from privconv_plugin.config.file_format import EPOCH_UNITS
@@ -94,7 +96,24 @@ def from_epoch(text: pl.Series, unit: str | None) -> pl.DataFrame:
         seconds=pl.when(ticks >= 0).then(ticks // (BILLION // size)),
         nanos=ticks % (BILLION // size) * size + fraction * size // BILLION,
         local=False,
+        size=size,
     )
+
+
+def without_exponents(text: pl.Series, unit: str | None) -> tuple[pl.Series, pl.Series]:
+    """`1.7672256E+12` written out, and which cells may have been rounded.
+
+    Ten digits reach the second. Writers leave out final zeros, so fewer will do for whole minutes,
+    if some cell is longer than the six or seven digits that spreadsheets and printouts keep.
+    """
+    short = text.str.contains(r"^[1-9]([.,][0-9]+)?[eE]\+?[0-9]{1,2}$")
+    if not short.any():
+        return text, short
+    cells = text.filter(short).unique()
+    digits = max(cells.str.replace_all("[.,]|[eE].*", "").str.len_bytes())
+    text = text.replace({cell: f"{Decimal(cell.replace(',', '.')):f}" for cell in cells})
+    whole_minute = (from_epoch(text, unit)["seconds"] % 60 == 0).fill_null(True)
+    return text, short & (digits < 10) & (~whole_minute | (digits < 8))
 
 
 def could_be_compact_hours(text: pl.Series) -> pl.Series:
@@ -103,11 +122,16 @@ def could_be_compact_hours(text: pl.Series) -> pl.Series:
 
 
 def from_written(text: pl.Series) -> pl.DataFrame:
-    """A date and perhaps a time. `seconds` puts the day first, and `month_first` the month."""
+    """A date and perhaps a time. `seconds` puts the day first, and `month_first` the month.
+
+    `plain` is true where the text itself settles that.
+    """
     text = text.str.to_lowercase().str.replace_all(r"\s+", " ")
     text = text.str.replace(_COMPACT + "t?([0-9]{2})([0-9]{2})([0-9]{2})", "$1-$2-$3 $4:$5:$6")
     text = text.str.replace(_COMPACT + "t?([0-9]{2})([0-9]{2})(z?)$", "$1-$2-$3 $4:$5$6")
-    text = text.str.replace(_COMPACT + "$", "$1-$2-$3")
+    text = text.str.replace(_COMPACT + "($| )", "$1-$2-$3$4")
+    text = text.str.replace("^([0-9]{4}-[0-9]{2})$", "$1-01")
+    text = text.str.replace("^([a-z]{3,9}[ -][0-9]{4})$", "1 $1")
     parts = text.str.extract_groups(_WRITTEN).struct.unnest()
 
     def number(name: str) -> pl.Expr:
@@ -138,6 +162,7 @@ def from_written(text: pl.Series) -> pl.DataFrame:
         nanos=_nanos(pl.col("fraction")),
         local=pl.col("utc").is_null() & pl.col("sign").is_null(),
         month_first=pl.coalesce(certain, month_first) + clock,
+        plain=certain.is_not_null(),
     )
 
 

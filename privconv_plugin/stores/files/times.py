@@ -4,18 +4,28 @@ from collections.abc import Callable, Iterable
 
 import polars as pl
 
-from privconv_plugin.config.file_format import EPOCH_UNITS, FileFormat
+from privconv_plugin.config.file_format import EPOCH_UNITS
+from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import InputError
 from privconv_plugin.stores.files import time_text
-from privconv_plugin.stores.files.conventions import Choice, Readings
-from privconv_plugin.stores.files.table import POLARS_ERRORS, as_text, reject_rows
+from privconv_plugin.stores.files.cells import as_text, reject_rows
+from privconv_plugin.stores.files.conventions import (
+    ORDERS,
+    PLAIN_DATES,
+    Choice,
+    Conventions,
+    Readings,
+)
+from privconv_plugin.stores.files.reading import LINE, POLARS_ERRORS
+from privconv_plugin.stores.files.time_columns import TimeColumns
 from privconv_plugin.stores.files.time_text import BILLION
-from privconv_plugin.timeline import Timeline, from_nanoseconds
+from privconv_plugin.timeline import from_nanoseconds
 
 _FARTHEST_SECOND = 9_200_000_000
 """Nanoseconds overflow beyond it. Placeholders such as 9999-12-31 are moved here."""
 
 _SERIAL_DAY = r"^[2-7][0-9]{4}([.,][0-9]*)?$"
+_RANGE = r"(?i)[0-9]( [-~] | ?[–—] ?| to )\w|-[0-9]{2}/[0-9]{4}-|(\b|[0-9])w(eek)? ?[0-9]"
 _SET_FORMAT = (
     "set `time_format` to a pattern such as '%d/%m/%y %H:%M', or to s, ms, us or ns since 1970."
 )
@@ -26,60 +36,116 @@ class TimeReader:
 
     def __init__(
         self,
-        name: str,
-        settings: FileFormat,
-        timeline: Timeline,
+        config: StreamConfig,
+        conventions: Conventions,
         survey: Callable[[], Iterable[pl.Series]],
     ) -> None:
-        self._name, self._settings, self._timeline = name, settings, timeline
+        self._timeline, self._conventions = config.timeline, conventions
+        self._name = ""
+        self._kept = kept = conventions.fixed.get("time_format", "")
+        self._format = config.source.time_format or (kept if "%" in kept else None)
+        self._repeated = conventions.known.get("repeated_time")
+        # The last instant of a span is in the same step as all of it.
+        self._shift = int(config.source.stamped == "end")
+        self._units: set[str] = set()
+        self._has_plain_dates = self._has_ordered_dates = False
+        others = "earlier releases" if kept in ORDERS else "other lines"
         self._order = Choice(
             lambda: (_orders(time_text.from_written(_tidy(cells))) for cells in survey()),
-            unsettled=f"has a date in column {name!r} that could begin with either the day or "
-            "the month.",
-            mixed=f"has a date in column {name!r} with day and month in another order than other "
-            "lines have.",
-            remedy="Set `time_format`, for example to '%d/%m/%Y %H:%M' or '%m/%d/%Y %H:%M', and "
-            "use that order throughout.",
+            unsettled="has a date in column {} that could begin with either the day or the month.",
+            mixed=f"has a date in column {{}} with day and month in another order than {others} "
+            "have.",
+            remedy="Use one order throughout. Before the first release, `time_format` can state "
+            "it, for example as '%d/%m/%Y %H:%M' or '%m/%d/%Y %H:%M'.",
+            way=ORDERS.index(kept) if kept in ORDERS else None,
         )
 
-    def read(self, cells: pl.Series, lines: pl.Series) -> pl.Series:
-        if cells.dtype.is_temporal():
+    @property
+    def found(self) -> str | None:
+        """The `time_format` that the cells show. Those that explain themselves fit any kept one."""
+        if self._has_ordered_dates:
+            return None if self._order.way is None else ORDERS[self._order.way]
+        if self._kept:
+            other_units = self._units - {self._kept} if self._kept in EPOCH_UNITS else ()
+            return min(other_units, default=None)
+        if self._has_plain_dates:
+            return PLAIN_DATES
+        return min(self._units) if len(self._units) == 1 else None
+
+    def read(self, columns: TimeColumns, rows: pl.DataFrame) -> pl.Series:
+        self._name = " + ".join(columns.names)
+        cells, lines = columns.cells(rows), rows[LINE]
+        if cells.dtype in (pl.Date, pl.Datetime):
             times = time_text.from_timestamps(cells)
         else:
-            times = self._parse(_tidy(cells), lines)
+            times = self._parse(cells, lines)
+        if (unread := times["seconds"].is_null()).any():
+            self._reject(as_text(cells), unread, lines)
+        columns.require_no_doubt(rows)
+        seconds = times["seconds"].clip(-_FARTHEST_SECOND, _FARTHEST_SECOND)
+        if (local := times["local"]).any():
+            if columns.zone is None:
+                raise InputError(
+                    f"The name of column {self._name!r} of {columns.path} gives a time zone.",
+                    "State it with `source.timezone`, such as America/Chicago.",
+                )
+            self._conventions.settle({"timezone": columns.zone}, columns.path)
+            if columns.zone != "UTC":
+                moments = self._in_utc(seconds.filter(local), lines.filter(local), columns.zone)
+                seconds.scatter(local.arg_true(), moments)
+        return seconds * BILLION + times["nanos"] - self._shift
+
+    def _reject(self, text: pl.Series, unread: pl.Series, lines: pl.Series) -> None:
         reject_rows(
             lines,
-            times["seconds"].is_null(),
+            unread & text.str.contains(_RANGE),
+            f"has a week or a range of dates in column {self._name!r}, and a row needs one time.",
+            "Write the first day alone, and use a step as long as the range. `time_format` cannot "
+            "read a range.",
+        )
+        reject_rows(
+            lines,
+            unread,
             f"has no time in column {self._name!r} that "
-            + ("fits `time_format`." if self._settings.time_format else "can be recognised."),
+            + ("fits `time_format`." if self._format else "can be recognised."),
             f"Remove the line if it holds totals or units. Otherwise correct it, or {_SET_FORMAT}",
         )
-        seconds = times["seconds"].clip(-_FARTHEST_SECOND, _FARTHEST_SECOND)
-        if self._timeline.timezone != "UTC" and (local := times["local"]).any():
-            seconds.scatter(
-                local.arg_true(), self._in_utc(seconds.filter(local), lines.filter(local))
-            )
-        return seconds * BILLION + times["nanos"]
 
-    def _parse(self, text: pl.Series, lines: pl.Series) -> pl.DataFrame:
-        stated = self._settings.time_format
-        if stated in EPOCH_UNITS:
-            return time_text.from_epoch(text, stated)
-        if stated is not None:
+    def _parse(self, cells: pl.Series, lines: pl.Series) -> pl.DataFrame:
+        text = _tidy(cells)
+        if self._format is not None and self._format not in EPOCH_UNITS:
             try:
-                return time_text.from_pattern(text, stated)
+                return time_text.from_pattern(text, self._format)
             except POLARS_ERRORS:
                 raise InputError(
-                    f"`time_format` is {stated!r}, which is not a complete pattern.",
+                    f"`time_format` is {self._format!r}, which is not a complete pattern.",
                     "Give the year, month and day, as in '%d/%m/%Y %H:%M'.",
                 ) from None
-        if (plain := time_text.from_plain_iso(text)) is not None:
+        if self._format is None and (plain := time_text.from_plain_iso(text)) is not None:
+            self._has_plain_dates = True
             return plain
-        if (compact := time_text.could_be_compact_hours(text)).all():
+        text, rounded = time_text.without_exponents(text, self._format)
+        reject_rows(
+            lines,
+            rounded | (cells.dtype == pl.Float32),
+            f"has an epoch in column {self._name!r} whose last digits seem lost, as an exponent "
+            "or a short float loses them. No `time_format` can bring them back.",
+            "Export the times again, as dates or as whole numbers.",
+        )
+        if self._format is not None:
+            return time_text.from_epoch(text, self._format)
+        return self._detect(text, lines)
+
+    def _detect(self, text: pl.Series, lines: pl.Series) -> pl.DataFrame:
+        if self._kept != "s":
             cause = f"has digits in column {self._name!r} that could be a date or an epoch."
-            reject_rows(lines, compact, cause, "Set `time_format` to '%Y%m%d%H' or to s.")
+            remedy = "Set `time_format` to '%Y%m%d%H' or to s."
+            reject_rows(lines, time_text.could_be_compact_hours(text), cause, remedy)
         epochs = time_text.from_epoch(text, None)
-        if not epochs["seconds"].has_nulls():
+        is_epoch = epochs["seconds"].is_not_null()
+        sizes = set(epochs["size"].filter(is_epoch).unique())
+        self._units |= {unit for unit, size in EPOCH_UNITS.items() if size in sizes}
+        if is_epoch.all():
             return epochs
         reject_rows(
             lines,
@@ -88,12 +154,13 @@ class TimeReader:
             "Format the column as dates and save it again. For seconds, set `time_format` to s.",
         )
         written = time_text.from_written(text)
-        written = written.with_columns(seconds=self._order.choose(_orders(written), lines))
-        is_epoch = epochs["seconds"].is_not_null()
+        seconds = self._order.choose(_orders(written), lines, self._name)
+        self._has_plain_dates |= written["plain"].any()
+        self._has_ordered_dates |= (seconds.is_not_null() & ~written["plain"]).any()
+        written, epochs = written.with_columns(seconds=seconds), epochs.drop("size")
         return pl.DataFrame([column.zip_with(is_epoch, written[column.name]) for column in epochs])
 
-    def _in_utc(self, wall: pl.Series, lines: pl.Series) -> pl.Series:
-        zone = self._timeline.timezone
+    def _in_utc(self, wall: pl.Series, lines: pl.Series, zone: str) -> pl.Series:
         clock = (wall * 1000).cast(pl.Datetime("ms")).dt
         earlier = clock.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
         later = clock.replace_time_zone(zone, ambiguous="latest", non_existent="null")
@@ -101,19 +168,22 @@ class TimeReader:
             lines,
             earlier.is_null(),
             f"has a time that the clocks of {zone} skipped.",
-            "Times without an offset are read in `timezone`: correct it, or write the offsets.",
+            "Times without an offset are read in `source.timezone`, or else the stream's: correct "
+            "it, or write the offsets.",
         )
         earlier, later = earlier.dt.epoch("s"), later.dt.epoch("s")
-        if self._settings.repeated_time is None:
+        if self._repeated is None:
             both = pl.DataFrame({"earlier": earlier, "later": later, "line": lines})
-            self._require_same_step(both.filter(earlier != later))
-        return later if self._settings.repeated_time == "later" else earlier
+            self._require_same_step(both.filter(earlier != later), zone)
+        return later if self._repeated == "later" else earlier
 
-    def _require_same_step(self, repeated: pl.DataFrame) -> None:
+    def _require_same_step(self, repeated: pl.DataFrame, zone: str) -> None:
         """A repeated time is only in doubt if its two moments would be counted apart."""
         timeline = self._timeline
         changes = repeated.group_by(day=pl.col("earlier") // 86400, maintain_order=True).agg(
-            pl.col("earlier").min() * BILLION, pl.col("later").max() * BILLION, pl.col("line").min()
+            pl.col("earlier").min() * BILLION - self._shift,
+            pl.col("later").max() * BILLION,
+            pl.col("line").min(),
         )
         apart = []
         for _, earlier, later, _ in changes.iter_rows():
@@ -123,16 +193,18 @@ class TimeReader:
         reject_rows(
             changes["line"],
             pl.Series(apart, dtype=pl.Boolean),
-            f"has a time that the clocks of {timeline.timezone} showed twice.",
+            f"has a time that the clocks of {zone} showed twice.",
             "Write the times with their offsets, or set `repeated_time` to earlier or later.",
         )
 
 
 def _tidy(cells: pl.Series) -> pl.Series:
-    if cells.dtype == pl.Float64 and (cells.abs() > 1e15).any():
-        # As text these would have an exponent, which in a CSV file means that digits were lost.
-        cells = cells.cast(pl.Int64, strict=False)
-    return as_text(cells).str.strip_chars()
+    text = as_text(cells).str.strip_chars()
+    if cells.dtype == pl.Float64:
+        # As text these would have an exponent, which suggests that digits were lost.
+        large = (cells.abs() > 1e15).fill_null(False)
+        return as_text(cells.cast(pl.Int64, strict=False)).zip_with(large, text)
+    return text
 
 
 def _orders(written: pl.DataFrame) -> Readings:

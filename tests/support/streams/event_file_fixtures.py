@@ -1,3 +1,4 @@
+import numpy as np
 import polars as pl
 import pytest
 
@@ -31,6 +32,11 @@ def file_source(tmp_path):
         return FileSource(stream_config(tmp_path, source=block, **(stream or {})))
 
     return open_source
+
+
+def totals(events, hours=2):
+    rows = events.read_totals(START + HOUR * np.arange(hours + 1))
+    return {tuple(key): total for *key, total in rows.iter_rows()}
 
 
 def everything(events):

@@ -1,0 +1,183 @@
+"""One file of a source: which of its columns mean what, and which of its rows are in scope."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.config.text import fold
+from privconv_plugin.errors import InputError
+from privconv_plugin.stores.files import spellings
+from privconv_plugin.stores.files.cells import as_text, require_decoded
+from privconv_plugin.stores.files.csv_header import Wanted, is_influxql_export
+from privconv_plugin.stores.files.reading import LINE, BadRowError
+from privconv_plugin.stores.files.table import Table
+from privconv_plugin.stores.files.time_columns import TIME_NAMES, TimeColumns
+
+_SERIES = {
+    "_field": ("fields", "Choose one with `field`."),
+    "_measurement": ("measurements", "Choose one with `where: {_measurement: NAME}`."),
+    "result": ("results", "Choose one with `where: {result: NAME}`."),
+    "name": (
+        "measurements in its column `name`",
+        "Choose with `where: {name: NAME}`. If it is no export of InfluxDB, rename that column.",
+    ),
+}
+_PACKED = "tags"
+"""InfluxDB 1.x exports a series' tags in this one column, as `host=a,region=b`."""
+
+
+@dataclass
+class Seen:
+    """The names that a pass has met so far, in all parts."""
+
+    columns: set[str] = field(default_factory=set)
+    fields: set[str] = field(default_factory=set)
+    series: defaultdict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
+
+
+def labels_of(config: StreamConfig) -> list[str]:
+    """The columns that are read as text: tags and the person."""
+    person = filter(None, [config.protect.person])
+    return list(dict.fromkeys([*config.tags, *config.source.where, *person]))
+
+
+def wanted_by(config: StreamConfig) -> Wanted:
+    source = config.source
+    times = [[name] for name in source.time_columns] or [list(TIME_NAMES)]
+    value = [[source.field, "_value"]] if source.field else []
+    return [*times, *value, *([name] for name in labels_of(config))]
+
+
+class Part:
+    """Making one checks the header. Only an export may lack a tag: it has no rows of it."""
+
+    def __init__(self, table: Table, config: StreamConfig, encoding: str | None) -> None:
+        source = self._source = config.source
+        self.table, self._encoding = table, encoding
+        self._labels, self._scope = labels_of(config), source.scope
+        self._person = config.protect.person
+        self.times = TimeColumns(table, config, taken=[*self._labels, source.field or ""])
+        # InfluxDB exports one row for each field of a point, with its name in `_field`.
+        is_long = table.has("_field") and table.has("_value")
+        self.field: str | None = None
+        self.value = source.field
+        if is_long and source.field is not None and not table.has(source.field):
+            self.field, self.value = source.field, "_value"
+        is_influxql = table.kind == "CSV" and is_influxql_export(table.header)
+        self._is_packed = is_influxql and table.header[1] == _PACKED
+        self._series = [
+            *(["_field"] if is_long else []),
+            *(["_measurement"] if is_long or table.is_influx_export else []),
+            *(["result"] if table.is_influx_export else []),
+            *(["name"] if is_influxql else []),
+        ]
+        self._require_columns()
+        if source.aggregate == "count":
+            self.value = None
+
+    def _require_columns(self) -> None:
+        table = self.table
+        labels = [] if table.is_influx_export or self._is_packed else self._labels
+        for name in filter(None, [self.value, *labels]):
+            if not table.has(name):
+                error = table.missing(name)
+                if table.has(_PACKED) and name in labels:
+                    error.remedy += f" A tag that is packed in {_PACKED!r} needs its own column."
+                raise error
+        if table.kind != "Parquet":
+            for tag in self._labels:
+                spellings.require_matchable(tag, self._declared(tag))
+
+    def rows(self, seen: Seen, strict: bool = False) -> Iterator[pl.DataFrame]:
+        """The cells of the rows in scope. `strict` also refuses a tag value in other capitals."""
+        table = self.table
+        needed = [*self.times.names, *filter(None, [self.value])]
+        packed = [_PACKED] if self._is_packed else []
+        seen.columns.update(filter(table.has, self._labels))
+        names = [*needed, *self._labels, *self._series, *packed, *self.times.witnesses]
+        for rows in table.chunks(names, timed=True):
+            for name in [*needed, *(["_field"] if "_field" in self._series else [])]:
+                if name not in rows:
+                    cause = f"begins a table that has no column {name!r}."
+                    raise BadRowError(rows[LINE][0], cause, "Export one kind of table.")
+            if packed:
+                rows = _unpacked(rows, self._labels)
+            seen.columns.update(rows.columns)
+            if "_field" in self._series:
+                fields = as_text(rows["_field"]).str.strip_chars()
+                seen.fields.update(fields.unique())
+                rows = rows if self.field is None else rows.filter(fields == self.field)
+            rows = self._in_scope(rows, strict)
+            for name in needed:
+                require_decoded(rows, name)
+            self._require_one_series(rows, seen)
+            if rows.height:
+                yield rows
+
+    def _require_one_series(self, rows: pl.DataFrame, seen: Seen) -> None:
+        """Adding up different fields, measurements or results would count an event twice."""
+        for key in self._series:
+            if key in rows and key not in map(fold, self._labels):
+                names = seen.series[key]
+                names.update(filter(None, as_text(rows[key]).str.strip_chars().unique()))
+                if len(names) > 1:
+                    what, remedy = _SERIES[key]
+                    listed = _listed(names) if key != "name" or _are_measurements(names) else ""
+                    raise InputError(f"{self.table.path} holds several {what}{listed}.", remedy)
+
+    def _in_scope(self, rows: pl.DataFrame, strict: bool) -> pl.DataFrame:
+        is_typed = self.table.kind == "Parquet"
+        for name in self._labels:
+            stored = rows[name] if name in rows else pl.repeat("", len(rows), eager=True)
+            cells = as_text(stored) if is_typed else spellings.canonical(stored)
+            if name == self._person:
+                cells = spellings.people(cells, stored, rows[LINE], self.table.kind)
+            rows = rows.with_columns(cells.alias(name))
+            if not self.table.is_influx_export and (declared := self._declared(name)):
+                spellings.require_same_form(rows, name, declared, self._encoding)
+                if strict and not is_typed:
+                    spellings.require_same_capitals(rows, name, declared)
+        # Bytes of an unknown code page cannot spell a value in ASCII, so there they do no harm.
+        ascii_only = {
+            tag
+            for tag in self._labels
+            if (declared := self._declared(tag)) and all(map(str.isascii, declared))
+        }
+        for tag in ascii_only & self._scope.keys():
+            rows = rows.filter(rows[tag].is_in(list(self._scope[tag])))
+        for name in self._labels:
+            if name not in ascii_only:
+                require_decoded(rows, name)
+        for tag in self._scope.keys() - ascii_only:
+            rows = rows.filter(rows[tag].is_in(list(self._scope[tag])))
+        return rows
+
+    def _declared(self, tag: str) -> tuple[str, ...]:
+        grouped = self._source.group_by.get(tag, ())
+        return (*self._source.where.get(tag, ()), *(() if isinstance(grouped, str) else grouped))
+
+
+def _unpacked(rows: pl.DataFrame, labels: list[str]) -> pl.DataFrame:
+    """With a column for each label that some row's packed tags hold."""
+    for name in labels:
+        if name not in rows:
+            key = pl.escape_regex(re.sub("([, =])", r"\\\1", name))
+            text = r"(?:\\[, =]|[^,])*"
+            values = rows[_PACKED].str.extract(rf"^(?:{text}[^\\],)*?\s*{key}=({text})")
+            if values.is_not_null().any():
+                values = values.str.replace_all(r"\\([, =])", "$1").fill_null("")
+                rows = rows.with_columns(values.alias(name))
+    return rows
+
+
+def _are_measurements(names: set[str]) -> bool:
+    """Any table can begin with `name,time`. Only what looks like InfluxDB's schema is shown."""
+    return len(names) <= 5 and all(re.fullmatch("[a-z][a-z0-9_]*", name) for name in names)
+
+
+def _listed(names: set[str]) -> str:
+    return ": " + ", ".join(map(repr, sorted(names)[:5])) + (" and more" if len(names) > 5 else "")
