@@ -26,7 +26,7 @@ def _check(overlap: Overlap) -> None:
     span = f"{format_nanoseconds(overlap.start)} to {format_nanoseconds(overlap.end)}"
     what = "people" if all(claim.unit.spans_scopes for claim in overlap.claims) else "events"
     shared = f"The stream {own.stream} would spend on {what} that {names} already used from {span}."
-    after = format_nanoseconds(max(claim.end for claim in others))
+    after = format_nanoseconds(max(claim.held_until for claim in others))
     apart = f"To replace a stream, stop the old one and give the new one `start: {after}`."
     if what == "events":
         apart += " To run both, give them disjoint values of a tag in `where` or `group_by`."

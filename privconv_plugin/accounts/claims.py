@@ -3,7 +3,7 @@
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal, InvalidOperation
 from itertools import combinations, pairwise
 
@@ -21,16 +21,41 @@ class Claim:
     stream: str
     scope: Scope
     unit: AnyUnit
-    window_grid: str
+    grid: str
+    """The same for two streams that bound a unit between the same edges."""
     cost: Cost
     budget_delta: float
     """The δ at which the cost is stated."""
     start: int
     end: int
+    period_end: int | None = None
+    """Where the unit is a whole period: the claim holds until then, whatever is released."""
     assumed: bool = False
     """Booked for a lost ledger, from a sink that did not record the unit."""
     cap: Budget | None = None
     """The stream's latest cap, which is not part of the claim's row."""
+
+    @property
+    def held_until(self) -> int:
+        return self.period_end or self.end
+
+    def continued_by(self, later: "Claim") -> "Claim | None":
+        """One claim for the two, if `later` is more of the same or is in the same period."""
+        same_scope = _as_sets(self.scope) == _as_sets(later.scope)
+        if self.period_end is not None and self.period_end == later.period_end:
+            # What a person has used carries over, so a period costs what its dearest epoch does.
+            costs = self.cost, later.cost
+            mu, delta = max(cost.mu for cost in costs), max(cost.delta for cost in costs)
+            return replace(
+                self,
+                end=later.end,
+                scope=self.scope if same_scope else {},
+                cost=Cost(mu, delta, compose(costs).noise),
+                budget_delta=max(self.budget_delta, later.budget_delta),
+            )
+        shifted = replace(later, start=self.start, end=self.end, scope=self.scope, cap=self.cap)
+        is_more = self.end == later.start and same_scope and shifted == self
+        return replace(self, end=later.end) if is_more else None
 
     def coarse_scope(self) -> dict[str, set[str]]:
         """With one spelling for values that a source may take to be equal."""
@@ -41,8 +66,12 @@ class Claim:
         disjoint = any(ours[tag].isdisjoint(theirs[tag]) for tag in ours.keys() & theirs.keys())
         if disjoint and not (self.unit.spans_scopes and other.unit.spans_scopes):
             return True
-        same_windows = self.window_grid == other.window_grid
+        same_windows = self.grid == other.grid
         return self.unit.composes_with(other.unit, same_windows, not disjoint)
+
+
+def _as_sets(scope: Scope) -> dict[str, set[str]]:
+    return {tag: set(values) for tag, values in scope.items()}
 
 
 def _coarse(value: str) -> str:
@@ -91,10 +120,10 @@ def _sharing_an_event(own: Claim, others: Sequence[Claim]) -> set[frozenset[int]
 def overlaps(own: Claim, claims: Sequence[Claim]) -> Iterator[Overlap]:
     """Every way in which other streams' claims on the data set add to `own`, in time order."""
     others = [claim for claim in claims if claim.stream != own.stream]
-    cuts = {time for claim in others for time in (claim.start, claim.end)}
-    inside = sorted(time for time in cuts if own.start < time < own.end)
-    for start, end in pairwise([own.start, *inside, own.end]):
-        current = [claim for claim in others if claim.start <= start < claim.end]
+    cuts = {time for claim in others for time in (claim.start, claim.held_until)}
+    inside = sorted(time for time in cuts if own.start < time < own.held_until)
+    for start, end in pairwise([own.start, *inside, own.held_until]):
+        current = [claim for claim in others if claim.start <= start < claim.held_until]
         # Disjoint events do not make disjoint people.
         people = [claim for claim in current if own.unit.spans_scopes and claim.unit.spans_scopes]
         rest = [claim for claim in current if claim not in people]

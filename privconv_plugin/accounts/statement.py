@@ -50,6 +50,26 @@ def describe_guarantee(terms: Terms, timeline: Timeline, spent: Sequence[Spent] 
     return " ".join(sentences)
 
 
+def describe_edit(old: Terms, new: Terms) -> str:
+    """For those who read the series. It is empty if nothing was edited."""
+    edits = []
+    if old.budget != new.budget:
+        edits.append(f"the budget is now {new.budget}")
+    if old.unit != new.unit:
+        edits.append(f"it protects {new.unit.name}, under new bounds")
+    edits += [
+        f"{key} was edited"
+        for key in ("mechanism", "noise", "discovery")
+        if getattr(old, key) != getattr(new, key)
+    ]
+    before, after = ({spec.name: spec for spec in terms.filters} for terms in (old, new))
+    for name in sorted(before.keys() | after.keys()):
+        if before.get(name) != after.get(name):
+            verb = "added" if name not in before else "edited" if name in after else "removed"
+            edits.append(f"{name} was {verb}")
+    return f"New epoch: {'; '.join(edits)}." if edits else ""
+
+
 def spending(stream: str, claims: Sequence[Claim]) -> tuple[Spent, ...]:
     """By span, from the claims on the stream's data set."""
     worst: dict[tuple[int, int], Spent] = {}

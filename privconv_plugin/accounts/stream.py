@@ -46,7 +46,7 @@ class Stream:
             stream=self.name,
             scope=_events_in(self.config.source),
             unit=self.terms.unit.protected(),
-            window_grid=_window_grid(self.timeline),
+            grid=_window_grid(self.timeline),
             cost=self.terms.costs.total,
             budget_delta=self.terms.budget.delta,
             start=to_nanoseconds(self.timeline.window_start(windows.start)),

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, TypeAdapter
 
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.config.text import fold
@@ -154,6 +154,7 @@ class PersonInWindow(_Several):
 
 
 AnyUnit = Annotated[Event | TrustedEvents | PersonInWindow, Field(discriminator="kind")]
+UNIT: TypeAdapter[AnyUnit] = TypeAdapter(AnyUnit)
 
 
 def unit_of(config: StreamConfig) -> AnyUnit:

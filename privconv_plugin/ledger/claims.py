@@ -1,20 +1,21 @@
 """A data set's account: the streams that share it, and what they have spent."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import asdict
 from itertools import islice
+from typing import Any
 
-from pydantic import TypeAdapter
-from sqlalchemy import insert, select, update
+from sqlalchemy import Row, delete, insert, select
 
 from privconv_plugin.accounts.claims import Claim
 from privconv_plugin.accounts.datasets import NAMED, SHORT
-from privconv_plugin.accounts.units import AnyUnit
+from privconv_plugin.accounts.units import UNIT
 from privconv_plugin.ledger import schema
 from privconv_plugin.ledger.database import Ledger
 from privconv_plugin.privacy.accounting import Cost
 from privconv_plugin.privacy.budget import Budget
 
-_UNIT: TypeAdapter[AnyUnit] = TypeAdapter(AnyUnit)
+_CLAIMS = select(schema.claims, schema.streams.c.name, schema.streams.c.cap).join(schema.streams)
 _PER_QUERY = 5_000
 
 
@@ -67,45 +68,49 @@ def add_marks(ledger: Ledger, name: str, marks: Collection[str]) -> None:
 
 def read_claims(ledger: Ledger, names: Collection[str]) -> list[Claim]:
     """The claims of these streams, oldest first."""
-    claims, streams = schema.claims, schema.streams
-    query = select(claims, streams.c.name, streams.c.cap).join(streams)
-    query = query.where(streams.c.name.in_(names)).order_by(claims.c.start_time, streams.c.name)
+    name = schema.streams.c.name
+    query = _CLAIMS.where(name.in_(names)).order_by(schema.claims.c.start_time, name)
     with ledger.reading() as connection:
-        return [
-            Claim(
-                stream=row.name,
-                scope=row.scope,
-                unit=_UNIT.validate_python(row.unit),
-                window_grid=row.window_grid,
-                cost=Cost(row.mu, row.delta, row.noise),
-                budget_delta=row.budget_delta,
-                start=row.start_time,
-                end=row.end_time,
-                assumed=row.assumed,
-                cap=Budget(**row.cap) if row.cap else None,
-            )
-            for row in connection.execute(query)
-        ]
+        return [_claim_in(row) for row in connection.execute(query)]
+
+
+def _claim_in(row: Row[Any]) -> Claim:
+    return Claim(
+        stream=row.name,
+        scope=row.scope,
+        unit=UNIT.validate_python(row.unit),
+        grid=row.window_grid,
+        cost=Cost(row.mu, row.delta, row.noise),
+        budget_delta=row.budget_delta,
+        start=row.start_time,
+        end=row.end_time,
+        period_end=row.period_end,
+        assumed=row.assumed,
+        cap=Budget(**row.cap) if row.cap else None,
+    )
 
 
 def add_claim(ledger: Ledger, stream_id: int, claim: Claim) -> None:
-    """Store a claim, as the continuation of the stream's last one where only the time differs."""
+    """Store a claim, as the continuation of the stream's last one where it is that."""
     claims = schema.claims
-    terms = {
-        "scope": {tag: sorted(values) for tag, values in claim.scope.items()},
-        "unit": claim.unit.model_dump(mode="json"),
-        "window_grid": claim.window_grid,
-        "mu": claim.cost.mu,
-        "delta": claim.cost.delta,
-        "noise": claim.cost.noise,
-        "budget_delta": claim.budget_delta,
-        "assumed": claim.assumed,
-    }
-    adjoining = (claims.c.stream_id == stream_id) & (claims.c.end_time == claim.start)
+    own = claims.c.stream_id == stream_id
+    newest = _CLAIMS.where(own).order_by(claims.c.start_time.desc()).limit(1)
     with ledger.writing() as connection:
-        last = connection.execute(select(claims).where(adjoining)).mappings().first()
-        if last and all(last[key] == value for key, value in terms.items()):
-            connection.execute(update(claims).where(adjoining).values(end_time=claim.end))
-        else:
-            times = {"start_time": claim.start, "end_time": claim.end}
-            connection.execute(insert(claims).values(stream_id=stream_id, **times, **terms))
+        row = connection.execute(newest).first()
+        if row and (longer := _claim_in(row).continued_by(claim)):
+            connection.execute(delete(claims).where(own, claims.c.start_time == longer.start))
+            claim = longer
+        connection.execute(
+            insert(claims).values(
+                stream_id=stream_id,
+                start_time=claim.start,
+                end_time=claim.end,
+                period_end=claim.period_end,
+                scope={tag: sorted(values) for tag, values in claim.scope.items()},
+                unit=claim.unit.model_dump(mode="json"),
+                window_grid=claim.grid,
+                budget_delta=claim.budget_delta,
+                assumed=claim.assumed,
+                **asdict(claim.cost),
+            )
+        )

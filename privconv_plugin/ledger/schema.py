@@ -105,6 +105,28 @@ claims = Table(
     Column("noise", Text, nullable=False),
     Column("budget_delta", Double, nullable=False),
     Column("assumed", Boolean, nullable=False),
+    Column("period_end", BigInteger),
+)
+
+periods = Table(
+    "privconv_periods",
+    metadata,
+    _stream_key(),
+    Column("hash_key", LargeBinary, nullable=False),
+    Column("end_window", BigInteger, nullable=False),
+    Column("entries", Integer, nullable=False),
+    info={"secret": True},
+)
+
+people = Table(
+    "privconv_people",
+    metadata,
+    _stream_key(),
+    Column("window_number", BigInteger, primary_key=True),
+    Column("checksum", BigInteger, nullable=False),
+    Column("candidates", Text, nullable=False),
+    Column("uses", LargeBinary, nullable=False),
+    info={"secret": True},
 )
 
 marks = Table(

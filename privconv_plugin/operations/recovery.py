@@ -1,18 +1,23 @@
 """What an operator does by hand after a loss. None of it reads the source or spends budget."""
 
 from contextlib import closing
+from dataclasses import replace
 from datetime import UTC, datetime
 
+from privconv_plugin.accounts.booking import booked
+from privconv_plugin.accounts.claims import Claim
 from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import InputError, RefusalError
 from privconv_plugin.ledger.claims import add_marks
+from privconv_plugin.ledger.history import History
 from privconv_plugin.pipeline import guards
 from privconv_plugin.pipeline.account import find_marks
 from privconv_plugin.pipeline.opened import open_stream
 from privconv_plugin.pipeline.publish.publisher import Progress, Publisher, first_in_doubt
-from privconv_plugin.stores.base import ConnectionLookup
-from privconv_plugin.timeline import format_time
+from privconv_plugin.privacy.budget import Budget
+from privconv_plugin.stores.base import ConnectionLookup, Sink
+from privconv_plugin.timeline import format_time, from_nanoseconds, to_nanoseconds
 
 
 def _first_window_from(config: StreamConfig, moment: datetime) -> int:
@@ -78,18 +83,47 @@ def resume(
 ) -> range:
     """Move a ledger that is behind its sink past the last published window.
 
-    Returns the windows passed over. They count as spent, at the config's budget.
+    Returns the windows passed over. They count as spent, at the cost that the sink records. What
+    people had used of a period is lost too, so the rest of that period is passed over.
     """
     stream = Stream.of(config)
     with open_stream(stream, ledger_url, connections) as opened:
         journal = opened.journal
         first = journal.state().next_window
-        unrecorded = guards.unrecorded_release(config, journal, opened.sink)
-        windows = range(first, _first_window_from(config, unrecorded[1]) if unrecorded else first)
-        if windows and not dry_run:
+        if not (unrecorded := guards.unrecorded_release(config, journal, opened.sink)):
+            return range(first, first)
+        claims = _lost_claims(stream, journal, opened.sink, *unrecorded)
+        until = from_nanoseconds(max(claim.held_until for claim in claims))
+        windows = range(first, _first_window_from(config, until))
+        if not dry_run:
             with journal.ledger.writing():
-                journal.skip(windows, stream.meaning, [stream.claim(windows)])
+                journal.skip(windows, stream.meaning, claims)
                 add_marks(journal.ledger, stream.name, find_marks(stream, journal))
+                journal.declare_cap(stream.cap)
                 # The sink has newer revisions of what this ledger had left to write.
                 journal.update(next_unpublished=windows.stop, publishing=False, rewrite_from=None)
     return windows
+
+
+def _lost_claims(
+    stream: Stream, history: History, sink: Sink, name: str, until: datetime
+) -> list[Claim]:
+    """What the stream `name`, which may be this one's old name, spent beyond the ledger."""
+    window = history.state().next_window
+    today = stream.claim(range(window, window + 1))
+    held = [each.spent_until() for each in (history, History(history.ledger, name))]
+    known = max((end for end in held if end is not None), default=None)
+    claims: list[Claim] = []
+    for record in sink.read_releases(name, to_nanoseconds(until)):
+        if known is not None and record.end <= known:
+            continue
+        start = record.start if known is None else max(record.start, known)
+        budget = Budget(record.epsilon, record.delta)
+        claim = booked(today, start, record.end, budget, record.terms)
+        # Records expire. Unless this one tells of a gap, the windows before it cost something too.
+        missing = claims[-1].end if claims else today.start
+        if missing < start and (record.since is None or missing < record.since):
+            claims.append(replace(claim, start=missing, end=start, assumed=True))
+        longer = claims[-1].continued_by(claim) if claims else None
+        claims[len(claims) - bool(longer) :] = [longer or claim]
+    return claims or [replace(today, end=to_nanoseconds(until), assumed=True)]

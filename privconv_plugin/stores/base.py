@@ -55,6 +55,33 @@ class ReleaseRecord:
     epsilon: float
     delta: float
     epoch: int
+    since: int | None = None
+    """The start of the gap before this window, or else its own start."""
+    unit: str = ""
+    note: str = ""
+    """What changed with this window, for those who read the series."""
+    terms: str = ""
+    """What it cost, for `resume` to book. Format 1 recorded none of these four."""
+
+
+RECORD_COLUMNS: dict[str, pl.DataType] = {
+    "time": pl.Int64(),
+    "stream": pl.String(),
+    **dict.fromkeys(["window", "epoch", "end"], pl.Int64()),
+    **dict.fromkeys(["epsilon", "delta"], pl.Float64()),
+    "since": pl.Int64(),
+    **dict.fromkeys(["unit", "note", "terms"], pl.String()),
+}
+
+
+def record_table(records: Sequence[ReleaseRecord]) -> pl.DataFrame:
+    rows = [vars(record) | {"time": record.start} for record in records]
+    return pl.DataFrame(rows, schema=RECORD_COLUMNS)
+
+
+def records_in(table: pl.DataFrame) -> list[ReleaseRecord]:
+    rows = table.rename({"time": "start"}).sort("start").iter_rows(named=True)
+    return [ReleaseRecord(**{k: v for k, v in row.items() if v is not None}) for row in rows]
 
 
 class Store(ABC):
@@ -135,6 +162,10 @@ class Sink(Store):
     @abstractmethod
     def record_releases(self, records: Sequence[ReleaseRecord]) -> None:
         """Store the records durably. Storing one twice changes nothing."""
+
+    @abstractmethod
+    def read_releases(self, stream: str, until: int) -> list[ReleaseRecord]:
+        """A stream's records that begin before `until`, in order. `unit` may be left out."""
 
     @abstractmethod
     def released_until(self) -> dict[str, int]:

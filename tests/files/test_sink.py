@@ -311,8 +311,8 @@ def test_releases_are_recorded_once(path):
     for _ in range(2):
         open_sink(path).record_releases(records)
     assert path.with_name("private_releases.csv").read_text() == (
-        "time,stream,window,epoch,end,epsilon,delta\n"
-        "1970-01-01T00:00:00Z,'-b,0,0,1970-01-01T00:01:00Z,1.0,1e-30\n"
-        "1970-01-01T00:01:00Z,007,1,3,1970-01-01T00:02:00Z,0.1,1e-6\n"
+        "time,stream,window,epoch,end,epsilon,delta,since,unit,note,terms\n"
+        "1970-01-01T00:00:00Z,'-b,0,0,1970-01-01T00:01:00Z,1.0,1e-30,,,,\n"
+        "1970-01-01T00:01:00Z,007,1,3,1970-01-01T00:02:00Z,0.1,1e-6,,,,\n"
     )
     assert open_sink(path).released_until() == {"007": 2 * MINUTE, "-b": MINUTE}

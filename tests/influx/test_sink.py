@@ -1,5 +1,7 @@
 """The contract of a sink."""
 
+from dataclasses import replace
+
 import polars as pl
 import pytest
 
@@ -58,7 +60,7 @@ def test_releases_are_recorded_once_and_found_again(rig):
         sink.record_releases([record("clicks", 0), record("old", 5), record("clicks", 24 * 30)])
     assert sink.released_until() == {"clicks": T0 + 30 * DAY + HOUR, "old": T0 + 6 * HOUR}
     first, *others = rig.points("out_releases")
-    budget = {"epsilon": 1, "delta": 1e-6, "epoch": 0}
+    budget = {"epsilon": 1, "delta": 1e-6, "epoch": 0, "unit": "", "note": "", "terms": ""}
     assert first == {"time": T0, "stream": "clicks", "window": 0, "end": T0 + HOUR} | budget
     assert len(others) == 2
 
@@ -83,3 +85,13 @@ def test_a_field_of_another_type_is_named_before_and_during_a_write(rig):
         sink.check_writable()
     with pytest.raises(RefusalError, match="Field type conflict"):
         sink.write(frame([{"time": T0 + 1, "campaign": "spring", "events": 1}]))
+
+
+def test_records_are_read_back_whole_with_or_without_their_terms(rig):
+    terms = '{"unit":"a \\"person\\", \\\\ é"}'
+    new = replace(record("clicks", 1), since=T0, note="Edited.", terms=terms, epsilon=0.1 + 0.2)
+    sink = rig.sink(rig.config())
+    sink.record_releases([record("other", 0), record("clicks", 0)])
+    assert sink.read_releases("clicks", T0 + DAY) == [record("clicks", 0)]
+    sink.record_releases([new, record("clicks", 2)])
+    assert sink.read_releases("clicks", T0 + 2 * HOUR) == [record("clicks", 0), new]

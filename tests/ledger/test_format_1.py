@@ -80,6 +80,7 @@ def test_the_ledger_alone_rebuilds_what_was_published(sample, name):
             # Format 1's band left out the noise in volatility's average.
             assert (rebuilt.drop_in_place("swing_stderr") > expected["swing_stderr"]).all()
             expected = expected.drop("swing_stderr")
+        rebuilt = rebuilt.drop("since", "unit", "note", "terms", strict=False)
         assert_frame_equal(rebuilt, expected, check_column_order=False, rel_tol=1e-4)
 
 

@@ -7,7 +7,8 @@ from privconv_plugin.cli.options import ConfigPath, DryRun, LedgerUrl
 def command(config: ConfigPath, ledger: LedgerUrl = None, dry_run: DryRun = False) -> None:
     """Go on after the last published window when the ledger is lost or old.
 
-    The windows that only the sink has count as spent. The filters start afresh after them.
+    The windows that only the sink has count as spent, at the cost that it records. The filters
+    start afresh after them.
     """
     from privconv_plugin.config.loader import load_config
     from privconv_plugin.operations.recovery import resume

@@ -10,6 +10,7 @@ from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.ledger.journal import Journal
 from privconv_plugin.ledger.records import Epoch, StreamState
 from privconv_plugin.pipeline.publish.points import points_of, settled_part, tails_of
+from privconv_plugin.pipeline.publish.records import records_of
 from privconv_plugin.pipeline.publish.series import Piece, ReleasedSeries
 from privconv_plugin.pipeline.publish.writer import OrderedWriter
 from privconv_plugin.stores.base import ReleaseRecord, Sink
@@ -106,20 +107,8 @@ class Publisher:
             self._writer.submit(partial(sink.write_provisional, tail))
 
     def _records(self, epoch: Epoch, windows: range) -> list[ReleaseRecord]:
-        timeline, budget = self._config.timeline, epoch.terms.budget
-        return [
-            ReleaseRecord(
-                stream=self._config.name,
-                window=window,
-                start=to_nanoseconds(timeline.window_start(window)),
-                end=to_nanoseconds(timeline.window_start(window + 1)),
-                epsilon=budget.epsilon,
-                delta=budget.delta,
-                epoch=epoch.number,
-            )
-            for window in windows
-            if not self._since or timeline.window_start(window) >= self._since
-        ]
+        records = records_of(self._journal, self._config.timeline, epoch, windows)
+        return [r for r in records if not self._since or r.start >= to_nanoseconds(self._since)]
 
     def _mark_published(self, windows: range) -> None:
         self.published += len(range(max(windows.start, self._done), windows.stop))

@@ -44,8 +44,11 @@ class KeyedFile:
         with write_faults(self.path):
             yield from self._stored(self._stored_schema(), 0)
 
-    def merge(self, pending: Pending, schema: Schema) -> None:
-        """Upsert `pending`, whose columns are among `schema`. Stored columns are all kept."""
+    def merge(self, pending: Pending, schema: Schema, keys: Sequence[str] = ()) -> None:
+        """Upsert `pending`, whose columns are among `schema`. Stored columns are all kept.
+
+        Without `keys`, a row is known by its time and all its text.
+        """
         with write_faults(self.path), replacing(self.path) as draft:
             stored = self._stored_schema()
             both = stored | schema
@@ -54,7 +57,7 @@ class KeyedFile:
                     f"{self.path} would have {clash[0]!r} both as a tag and as a field.",
                     "Rename the filter, or give the sink another `path`.",
                 )
-            keys = ["time", *(name for name, kind in both.items() if kind == pl.String)]
+            keys = keys or ["time", *(name for name, kind in both.items() if kind == pl.String)]
             both = {name: both[name] for name in [*keys, *both]}
             fresh = (_conform(rows, both) for rows in pending.chunks())
             first = next(fresh)

@@ -6,7 +6,15 @@ from contextlib import closing
 import polars as pl
 
 from privconv_plugin.config.stream import StreamConfig
-from privconv_plugin.stores.base import RELEASES_SUFFIX, ReleaseRecord, Sink, StoreFacts
+from privconv_plugin.stores.base import (
+    RECORD_COLUMNS,
+    RELEASES_SUFFIX,
+    ReleaseRecord,
+    Sink,
+    StoreFacts,
+    record_table,
+    records_in,
+)
 from privconv_plugin.stores.files.csv_text import TIME
 from privconv_plugin.stores.files.durable import write_faults
 from privconv_plugin.stores.files.keyed_file import KeyedFile
@@ -15,15 +23,8 @@ from privconv_plugin.stores.files.reading import require_output_suffix
 from privconv_plugin.stores.files.sorted_file import Schema
 
 _STDERR = "_stderr"
-_RELEASES: Schema = {
-    "time": TIME,
-    "stream": pl.String(),
-    "window": pl.Int64(),
-    "epoch": pl.Int64(),
-    "end": TIME,
-    "epsilon": pl.Float64(),
-    "delta": pl.Float64(),
-}
+_RELEASES: Schema = RECORD_COLUMNS | dict.fromkeys(["time", "end", "since"], TIME)
+_FORMAT_1_RELEASES = dict(list(_RELEASES.items())[:7])
 
 
 def point_schema(tags: Sequence[str], fields: Sequence[str]) -> Schema:
@@ -38,7 +39,10 @@ class FileSink(Sink):
         self._points = KeyedFile(self._path, self._recognise)
         self._releases = KeyedFile(
             self._path.parent / f"{self._path.stem}{RELEASES_SUFFIX}.csv",
-            lambda names: _RELEASES if list(names) == list(_RELEASES) else None,
+            lambda names: next(
+                (known for known in (_RELEASES, _FORMAT_1_RELEASES) if list(known) == list(names)),
+                None,
+            ),
         )
         self._pending = Pending(self._points.path.parent)
 
@@ -85,11 +89,15 @@ class FileSink(Sink):
     def record_releases(self, records: Sequence[ReleaseRecord]) -> None:
         if not records:
             return
-        rows = [(r.start, r.stream, r.window, r.epoch, r.end, r.epsilon, r.delta) for r in records]
         pending = Pending(self._releases.path.parent)
         with closing(pending), write_faults(self._releases.path):
-            pending.add(pl.DataFrame(rows, schema=_RELEASES, orient="row"))
-            self._releases.merge(pending, _RELEASES)
+            pending.add(record_table(records).cast(pl.Schema(_RELEASES)))
+            self._releases.merge(pending, _RELEASES, keys=["time", "stream"])
+
+    def read_releases(self, stream: str, until: int) -> list[ReleaseRecord]:
+        tables = (rows.with_columns(pl.col(TIME).to_physical()) for rows in self._releases.rows())
+        own = (rows.filter(pl.col("time") < until, stream=stream) for rows in tables)
+        return [record for rows in own for record in records_in(rows)]
 
     def released_until(self) -> dict[str, int]:
         ends: dict[str, int] = {}

@@ -110,7 +110,7 @@ def _to_end_of_row(file: BinaryIO, begun: bytes) -> bytes:
 
 
 def _times(text: pl.Series) -> pl.Series:
-    return text.str.to_datetime(TIME_FORMAT, time_unit="ns", time_zone="UTC")
+    return text.replace("", None).str.to_datetime(TIME_FORMAT, time_unit="ns", time_zone="UTC")
 
 
 class SortedParquet(SortedFile):

@@ -9,6 +9,9 @@ import polars as pl
 BATCH_BYTES = 2_000_000
 """Well under the 25 MB that 1.x takes and the 10 MB of InfluxDB 3."""
 
+TEXT_FIELD = pl.Binary()
+"""The type of a column that is a field of text. Columns of strings are tags."""
+
 _LONGEST_TAG_VALUE = 4096
 # Unicode's pictures of the control characters that a line cannot hold.
 _PICTURES = {ord("\n"): "␊", ord("\0"): "␀"}
@@ -52,8 +55,10 @@ def format_lines(
     for name, kind in points.drop("time", *tags).schema.items():
         column = pl.lit(points[name])
         text = column.cast(pl.String) + "i" if kind.is_integer() else column.cast(pl.String)
+        if kind == TEXT_FIELD:
+            text = '"' + text.str.replace_all(r'["\\]', r"\$0") + '"'
         pair = pl.lit(f"{escape(name, version)}=") + text
-        fields.append(pl.when(column.is_finite()).then(pair))
+        fields.append(pair if kind == TEXT_FIELD else pl.when(column.is_finite()).then(pair))
     if not fields or points.is_empty():
         return pl.Series(dtype=pl.String)
     field_set = pl.col("fields")

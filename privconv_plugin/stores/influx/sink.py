@@ -13,10 +13,13 @@ from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import RefusalError
 from privconv_plugin.stores.base import (
     PROVISIONAL_SUFFIX,
+    RECORD_COLUMNS,
     RELEASES_SUFFIX,
     ReleaseRecord,
     Sink,
     StoreFacts,
+    record_table,
+    records_in,
 )
 from privconv_plugin.stores.influx.bucket import (
     ALL_TIME,
@@ -31,7 +34,7 @@ from privconv_plugin.stores.influx.failures import (
     TooLargeError,
     retrying,
 )
-from privconv_plugin.stores.influx.line_protocol import batches, format_lines
+from privconv_plugin.stores.influx.line_protocol import TEXT_FIELD, batches, format_lines
 from privconv_plugin.stores.influx.write_once import StoredValues
 
 _ROWS_AT_ONCE = 100_000
@@ -88,13 +91,24 @@ class InfluxSink(BucketStore, Sink):
         self._patience.give_up()
 
     def record_releases(self, records: Sequence[ReleaseRecord]) -> None:
-        integers = dict.fromkeys(["time", "window", "epoch", "end"], pl.Int64)
-        points = pl.DataFrame(
-            [(r.start, r.window, r.epoch, r.end, r.stream, r.epsilon, r.delta) for r in records],
-            schema=integers | {"stream": pl.String, "epsilon": pl.Float64, "delta": pl.Float64},
-            orient="row",
-        )
+        # Text that is not a tag has a type of its own.
+        points = record_table(records).cast(dict.fromkeys(["unit", "note", "terms"], TEXT_FIELD))
         self._store(self._measurement + RELEASES_SUFFIX, points, {"window": _fields(points)})
+
+    def read_releases(self, stream: str, until: int) -> list[ReleaseRecord]:
+        def read(number: str, text: str) -> pl.DataFrame:
+            """A read gives one field as a float and one as text, which keeps every digit."""
+            name = self._measurement + RELEASES_SUFFIX
+            selection = Selection(name, number, False, {"stream": [stream]}, [], text)
+            frames = read_in_pieces(partial(self.bucket.events, selection), ALL_TIME[0], until)
+            schema = {"time": pl.Int64, "value": pl.Float64, "person": pl.String}
+            rows = pl.concat([pl.DataFrame(schema=schema), *(f.select(*schema) for f in frames)])
+            return rows.rename({"value": number, "person": text})
+
+        table = read("window", "end").with_columns(stream=pl.lit(stream))
+        for pair in (("epsilon", "since"), ("delta", "terms"), ("epoch", "note")):
+            table = table.join(read(*pair), on="time")
+        return records_in(table.cast({name: RECORD_COLUMNS[name] for name in table.columns}))
 
     def released_until(self) -> dict[str, int]:
         selection = Selection(self._measurement + RELEASES_SUFFIX, "end", False, {}, ["stream"])

@@ -14,9 +14,12 @@ Json = dict[str, Any]
 _SECONDS = {"w": 604_800, "d": 86_400, "h": 3_600, "m": 60, "s": 1}
 
 
-def _stream_key() -> sa.Column[int]:
-    return sa.Column(
-        "stream_id", sa.Integer, sa.ForeignKey("privconv_streams.id"), primary_key=True
+def _create(table: str, keys: Json, **required: Any) -> sa.Table:
+    return op.create_table(
+        f"privconv_{table}",
+        sa.Column("stream_id", sa.Integer, sa.ForeignKey("privconv_streams.id"), primary_key=True),
+        *(sa.Column(name, kind, primary_key=True) for name, kind in keys.items()),
+        *(sa.Column(name, kind, nullable=False) for name, kind in required.items()),
     )
 
 
@@ -32,21 +35,17 @@ def _rows(table: sa.Table, *conditions: Any) -> list[Json]:
 def upgrade() -> None:
     op.add_column("privconv_streams", sa.Column("conventions", sa.JSON))
     op.add_column("privconv_streams", sa.Column("other", sa.Text))
-    marks = op.create_table(
-        "privconv_marks", _stream_key(), sa.Column("mark", sa.Text, primary_key=True)
-    )
+    marks = _create("marks", {"mark": sa.Text})
     op.create_index("ix_privconv_marks_mark", "privconv_marks", ["mark"])
+    big, text, blob = sa.BigInteger, sa.Text, sa.LargeBinary
+    _create("periods", {}, hash_key=blob, end_window=big, entries=sa.Integer)
+    _create("people", {"window_number": big}, checksum=big, candidates=text, uses=blob)
     old_claims = _rows(_table("claims"))
     op.drop_table("privconv_claims")
-    required: Json = {"end_time": sa.BigInteger, "scope": sa.JSON, "unit": sa.JSON}
-    required |= {"window_grid": sa.Text, "mu": sa.Double, "delta": sa.Double, "noise": sa.Text}
-    required |= {"budget_delta": sa.Double, "assumed": sa.Boolean}
-    claims = op.create_table(
-        "privconv_claims",
-        _stream_key(),
-        sa.Column("start_time", sa.BigInteger, primary_key=True),
-        *(sa.Column(name, kind, nullable=False) for name, kind in required.items()),
-    )
+    terms: Json = {"end_time": big, "scope": sa.JSON, "unit": sa.JSON, "window_grid": text}
+    terms |= {"mu": sa.Double, "delta": sa.Double, "noise": text, "budget_delta": sa.Double}
+    claims = _create("claims", {"start_time": big}, assumed=sa.Boolean, **terms)
+    op.add_column("privconv_claims", sa.Column("period_end", big))
     streams, epochs, groups = _table("streams"), _table("epochs"), _table("groups")
     for stream in _rows(streams):
         number, meaning = stream["id"], stream["meaning"]

@@ -1,0 +1,104 @@
+"""Which of a person's events fit in what is left of their budget.
+
+A person's kept events v cost ‖r∗v‖²/s² in μ², where s is the noise's scale and r whitens it. That
+is at most ΣΣ wᵤ·wᵥ·k(u − v) over the pairs of events in one group, where w is an event's size and
+k = |autocorrelation of r|/s². So n more events of size w at step t add
+
+    (n·w)²·k(0) + 2·n·w·Σ wᵤ·k(t − u).
+
+They are kept if the total stays within the allowance. No other person's events take part.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from privconv_plugin.arrays import Floats, Ints
+
+TOLERANCE = 1e-9
+"""By this share, rounding may take a person over. Calibration gives up a hundred times as much."""
+SMALLEST_SIZE = 0.25
+"""A smaller amount is charged as this share of the largest, which bounds how many can fit."""
+
+
+@dataclass(frozen=True, repr=False)
+class Events:
+    """Rows of `count` like events. A `series` is one person in one group, numbered from 0."""
+
+    series: Ints
+    step: Ints
+    size: Floats
+    count: Ints
+
+
+@dataclass(frozen=True, repr=False)
+class Room:
+    """What is left: μ² by person, and events by series. `keep` uses it up."""
+
+    allowance: Floats
+    events: Ints
+
+
+def keep(
+    offered: Events, people: Ints, earlier: Events, room: Room, kernel: Floats
+) -> tuple[Ints, Floats]:
+    """How many events of each offered row are kept, and what they cost.
+
+    `people` gives each row's person, rising. A person's rows are tried in the order given.
+    `earlier` holds the kept events that share their noise. `kernel` is k, and ends with a zero.
+    """
+    kept, costs = np.zeros(len(people), dtype=np.int64), np.zeros(len(people))
+    held = _Held(earlier, offered.series, len(room.events))
+    cheapest = kernel[0] * offered.size.min(initial=np.inf) ** 2
+    # Each round tries the next row of everyone who has one.
+    rows = np.flatnonzero(np.diff(people, prepend=-1))
+    ends = np.append(rows[1:], len(people))[: len(rows)]
+    while len(rows):
+        person, series, size = people[rows], offered.series[rows], offered.size[rows]
+        square = kernel[0] * size**2
+        linear = size * held.similarity(series, offered.step[rows], kernel)
+        left = np.maximum(room.allowance[person], 0)
+        # The root of square·n² + 2·linear·n = left, in the form that loses no digits.
+        fitting = left / np.maximum(linear + np.sqrt(linear**2 + square * left), 1e-300)
+        count = np.minimum(offered.count[rows], room.events[series])
+        kept[rows] = count = np.minimum(count, np.floor(fitting)).astype(np.int64)
+        costs[rows] = count * (square * count + 2 * linear)
+        room.allowance[person] -= costs[rows]
+        room.events[series] -= count
+        some = count > 0
+        held.add(series[some], offered.step[rows][some], (count * size)[some])
+        goes_on = (rows + 1 < ends) & (room.allowance[person] >= cheapest)
+        rows, ends = rows[goes_on] + 1, ends[goes_on]
+    return kept, costs
+
+
+class _Held:
+    """Each series' kept events side by side, with a place for each row that is on offer."""
+
+    def __init__(self, earlier: Events, offered_series: Ints, series: int) -> None:
+        self._lengths = np.bincount(earlier.series, minlength=series)
+        places = self._lengths + np.bincount(offered_series, minlength=series)
+        self._starts = np.cumsum(places) - places
+        self._steps = np.zeros(places.sum(), dtype=np.int64)
+        self._weights = np.zeros(places.sum())
+        order, taken = np.argsort(earlier.series), _ranges(self._starts, self._lengths)
+        self._steps[taken] = earlier.step[order]
+        self._weights[taken] = (earlier.size * earlier.count)[order]
+
+    def similarity(self, series: Ints, steps: Ints, kernel: Floats) -> Floats:
+        """Σ wᵤ·k(t − u) for each series and its step t."""
+        lengths = self._lengths[series]
+        places = _ranges(self._starts[series], lengths)
+        owners = np.repeat(np.arange(len(series)), lengths)
+        lags = np.minimum(np.abs(steps[owners] - self._steps[places]), len(kernel) - 1)
+        return np.bincount(owners, self._weights[places] * kernel[lags], len(series)).astype(float)
+
+    def add(self, series: Ints, steps: Ints, weights: Floats) -> None:
+        places = self._starts[series] + self._lengths[series]
+        self._steps[places], self._weights[places] = steps, weights
+        self._lengths[series] += 1
+
+
+def _ranges(starts: Ints, lengths: Ints) -> Ints:
+    """Each start and the numbers after it, `lengths` of them, one run after another."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
