@@ -36,6 +36,10 @@ class TransientError(PrivconvError):
     exit_code = 4
 
 
+class WaitingError(TransientError):
+    """A due window's data has not all arrived. The windows before it were released."""
+
+
 def describe_unexpected(error: BaseException) -> str:
     """Where an unforeseen exception arose. Its own text is withheld: it may quote raw data."""
     frames = traceback.extract_tb(error.__traceback__)[-4:]

@@ -28,10 +28,11 @@ def horizons(terms: Terms, timeline: Timeline, design: Design) -> list[Horizon]:
     """Independent noise composes as sqrt(windows); continued noise, as its taps allow."""
     counts = {span: math.ceil(length / timeline.window) for span, length in _SPANS.items()}
     spans = {"window": 1} | {span: count for span, count in counts.items() if count > 1}
+    contribution = terms.unit.contribution
     growth = {
-        channel: noise.growth(timeline, terms.unit.contribution, list(spans.values()))
+        channel: noise.growth(timeline, contribution, list(spans.values()))
         if isinstance(noise, StreamNoise)
-        else [math.sqrt(windows) for windows in spans.values()]
+        else list(map(contribution.independent_growth, spans.values()))
         for channel, noise in design.items()
     }
     selection, found = terms.costs.selection, []
@@ -42,7 +43,8 @@ def horizons(terms: Terms, timeline: Timeline, design: Design) -> list[Horizon]:
         ]
         delta = terms.budget.delta
         if selection:
-            costs.append(Cost(selection.mu * math.sqrt(windows), selection.delta * windows))
+            mu = selection.mu * contribution.independent_growth(windows)
+            costs.append(Cost(mu, selection.delta * windows))
             delta += selection.delta * (windows - 1)
         cost = compose(costs)
         epsilon = terms.budget.epsilon if windows == 1 else cost.epsilon(delta)

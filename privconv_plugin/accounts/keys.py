@@ -24,7 +24,7 @@ _LOCATION = "url connection path bucket org token_env username password_env ca_f
 KEYS: dict[Edit, list[str]] = {
     Edit.FIXED: [
         *_each("", "start step window timezone"),
-        *_each("source.", "measurement field aggregate where"),
+        *_each("source.", "measurement field aggregate series where"),
     ],
     Edit.CONVENTION: _each(
         "source.", "time time_format timezone stamped repeated_time decimal encoding"
@@ -42,8 +42,8 @@ KEYS: dict[Edit, list[str]] = {
         *_each("", "name end lateness budget.cap.epsilon budget.cap.delta"),
         # These two start an epoch where they turn discovery on or off, or merge trusted groups.
         *_each("source.", "group_by other"),
-        *_each("source.", f"{_LOCATION} dataset"),
-        *_each("sink.", f"{_LOCATION} measurement"),
+        *_each("source.", f"{_LOCATION} dataset ready mixed_types"),
+        *_each("sink.", f"{_LOCATION} measurement overwrite"),
     ],
 }
 """Every key has one class. A test fails for a key that has none."""

@@ -34,6 +34,7 @@ def describe_guarantee(terms: Terms, timeline: Timeline, spent: Sequence[Spent] 
         f"({budget}).",
         "This does not wear out with time.",
         unit.rule,
+        *unit.reading,
     ]
     if unit.clip:
         sentences.append("Each amount is clipped to the range {:g} to {:g}.".format(*unit.clip))

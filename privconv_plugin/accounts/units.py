@@ -21,6 +21,8 @@ class Unit(Settings, ABC):
     aggregate: str = "sum"
     """Under `sum` an event is one of many in its record; otherwise it is the whole record."""
     clip: tuple[float, float] | None = None
+    fields: int = 1
+    """In how many fields each of its events may count."""
 
     spans_scopes: ClassVar[bool] = False
     """Whether it can be in two streams that share no event."""
@@ -41,7 +43,22 @@ class Unit(Settings, ABC):
 
     @property
     def contribution(self) -> Contribution:
-        return Contribution(*self.bounds, max(map(abs, self.clip)) if self.clip else 1.0)
+        size = max(map(abs, self.clip)) if self.clip else 1.0
+        return Contribution(*self.bounds, size, self.fields, restarts=self.aggregate == "counter")
+
+    @property
+    def reading(self) -> list[str]:
+        """What the way in which its events are read adds to the guarantee."""
+        sentences = []
+        if self.fields > 1:
+            sentences.append(f"An event may count in all {self.fields:,} fields.")
+        if self.aggregate == "counter":
+            sentences.append(
+                "An event adds 1 to one counter until that restarts, and decides neither when it "
+                "is read nor when it restarts. If the restart falls under a larger budget, that "
+                "budget holds."
+            )
+        return sentences
 
     @property
     def identifier(self) -> str | None:
@@ -50,11 +67,13 @@ class Unit(Settings, ABC):
 
     def votes(self, max_groups: int) -> tuple[int, int]:
         """Its most votes for new groups: in all, and for one."""
-        return self.bounds[:2]
+        # A counter's event can also take a vote away, in the window of the next restart.
+        each = self.fields * (2 if self.aggregate == "counter" else 1)
+        return self.bounds[0] * each, self.bounds[1]
 
     def protected(self) -> Self:
         """Without what bears only on accuracy."""
-        return self.model_copy(update={"clip": None})
+        return self.model_copy(update={"clip": None, "fields": 1})
 
     def composes_with(self, other: "Unit", same_windows: bool, same_events: bool) -> bool:
         """Whether one of these is one of the other too, so that their costs can be added."""
@@ -142,7 +161,7 @@ class PersonInWindow(_Several):
         return self.person
 
     def votes(self, max_groups: int) -> tuple[int, int]:
-        return max_groups, 1
+        return max_groups * self.fields, 1
 
     def protected(self) -> Self:
         return type(self)(person=self.person)
@@ -172,4 +191,5 @@ def unit_of(config: StreamConfig) -> AnyUnit:
         unit = TrustedEvents(events=events, per_group=events, per_step=events)
     elif events > 1:
         unit = TrustedEvents(events=events, per_group=per_group, per_step=per_step)
-    return unit.model_copy(update={"aggregate": source.aggregate, "clip": source.clip})
+    read = {"aggregate": source.aggregate, "clip": source.clip, "fields": len(source.fields) or 1}
+    return unit.model_copy(update=read)

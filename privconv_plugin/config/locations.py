@@ -14,12 +14,14 @@ from privconv_plugin.config.block import Block, Problems
 from privconv_plugin.config.file_format import FileFormat
 from privconv_plugin.config.limits import CLIP_SIZES, MAX_TAGS
 from privconv_plugin.config.paths import would_read
+from privconv_plugin.config.readiness import Ready, Signal
 from privconv_plugin.config.text import PROVISIONAL_SUFFIX, RELEASES_SUFFIX, RESERVED_NAMES, quoted
 from privconv_plugin.config.values import DISCOVER as DISCOVER
 from privconv_plugin.config.values import (
     ConnectionId,
     File,
     GroupValues,
+    Names,
     Other,
     PositiveDuration,
     ServerUrl,
@@ -27,6 +29,9 @@ from privconv_plugin.config.values import (
     Text,
     Variable,
 )
+
+FIELD_TAG = "field"
+"""The tag under which a list of fields is published."""
 
 _KINDS = ("url", "connection", "path")
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
@@ -143,18 +148,41 @@ class SourceConfig(FileFormat, Location):
 
     dataset: Text | None = None
     """A name that says "these are the same events", for copies that privconv cannot recognise."""
-    field: Text | None = None
-    """The field or column to read. A file with `aggregate: count` needs none."""
-    aggregate: Literal["sum", "count", "value"] = "sum"
-    """`sum`: the field holds event counts. `count`: one point per event. `value`: its amount."""
+    field: Names | None = None
+    """The field or column to read, or a list of them. A file with `aggregate: count` needs none."""
+    aggregate: Literal["sum", "count", "value", "counter"] = "sum"
+    """The field holds event counts (`sum`), an amount (`value`) or a running total (`counter`).
+
+    `count`: each point is one event.
+    """
+    series: tuple[Text, ...] | None = None
+    """The columns of a file that tell its counters apart. Default: all other columns."""
+    mixed_types: bool = False
+    """Read an InfluxDB field that holds numbers in some shards, and text or booleans in others."""
+    ready: Ready | None = None
+    """What shows that a window's data has arrived: a public signal, or a later event."""
     clip: tuple[float, float] | None = None
     """With `aggregate: value`, the public range that each amount is clipped to."""
     where: dict[Text, TagValues] = {}  # noqa: RUF012
-    """For each tag, the value or values that an event must have."""
+    """For each tag or field, the value or values that an event must have."""
     group_by: dict[Text, GroupValues] = {}  # noqa: RUF012
     """For each tag, its public values, or `discover` to find them privately."""
     other: Other = None
     """The tag value of one more group that collects undeclared values. `true` means `other`."""
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (self.field,) if isinstance(self.field, str) else self.field or ()
+
+    @property
+    def lists_fields(self) -> bool:
+        """If so, `group_by` has them too, as the values of `FIELD_TAG`."""
+        return isinstance(self.field, tuple)
+
+    @property
+    def _own_groups(self) -> dict[str, tuple[str, ...] | str]:
+        added = FIELD_TAG if self.lists_fields else None
+        return {tag: values for tag, values in self.group_by.items() if tag != added}
 
     @property
     def discovers(self) -> bool:
@@ -164,7 +192,7 @@ class SourceConfig(FileFormat, Location):
     def scope(self) -> dict[str, tuple[str, ...]]:
         """The values to which each restricted tag is held. Events outside it are never used."""
         scope = dict(self.where)
-        for tag, values in self.group_by.items():
+        for tag, values in self._own_groups.items():
             if not isinstance(values, str) and self.other is None:
                 allowed = set(scope.get(tag, values))
                 scope[tag] = tuple(value for value in values if value in allowed)
@@ -175,11 +203,12 @@ class SourceConfig(FileFormat, Location):
         """How many groups are declared, without listing them. Zero where tags are discovered."""
         if self.discovers:
             return 0
-        return math.prod(map(len, self.group_by.values())) + (self.other is not None)
+        each = math.prod(map(len, self._own_groups.values())) + (self.other is not None)
+        return each * max(len(self.fields), 1)
 
     def role_of(self, name: str) -> str | None:
         """The key that already uses this tag, field or column for something other than a tag."""
-        for key, names in (("field", [self.field or ""]), ("time", self.time_columns)):
+        for key, names in (("field", self.fields), ("time", self.time_columns)):
             if name.casefold() in map(str.casefold, names):
                 return f"source.{key}"
         return None
@@ -193,7 +222,36 @@ class SourceConfig(FileFormat, Location):
 
     def rules(self) -> Sequence[Callable[[], Problems]]:
         own = self._check_field, self._check_clip, self._check_tags, self._check_other
-        return *super().rules(), self._check_file_keys, *own, self._check_where
+        more = self._check_where, self._check_series, self._check_ready
+        return *super().rules(), self._check_file_keys, self._tag_the_fields, *own, *more
+
+    def _tag_the_fields(self) -> Problems:
+        if not self.lists_fields:
+            return
+        for key, tags in (("where", self.where), ("group_by", self.group_by)):
+            if FIELD_TAG in tags and (key == "where" or tags[FIELD_TAG] != self.fields):
+                yield (key, FIELD_TAG), "A list of fields is published under this tag. Remove it."
+        vars(self)["group_by"] = self.group_by | {FIELD_TAG: self.fields}
+
+    def _check_series(self) -> Problems:
+        if self.series is not None and not (self.path and self.aggregate == "counter"):
+            yield ("series",), "This key is for a file with `aggregate: counter`. Remove it."
+        for position, name in enumerate(self.series or ()):
+            if role := self.role_of(name):
+                yield ("series", position), f"This is also `{role}`. Remove it."
+
+    def _check_ready(self) -> Problems:
+        if self.path and self.mixed_types:
+            yield ("mixed_types",), "This key is for a server, and `path` names a file. Remove it."
+        if not isinstance(self.ready, Signal):
+            return
+        if self.path:
+            yield ("ready",), "A file has no bucket to hold a signal. Use `ready: events`."
+        elif self.ready.measurement == self.measurement and self.aggregate != "counter":
+            yield (
+                ("ready", "measurement"),
+                "The events are no public signal. Name another measurement, or `ready: events`.",
+            )
 
     def _check_file_keys(self) -> Problems:
         if self.path is None and (self.url or self.connection):
@@ -203,7 +261,8 @@ class SourceConfig(FileFormat, Location):
 
     def _check_field(self) -> Problems:
         if self.field is not None:
-            if self.field.casefold() in map(str.casefold, self.time_columns or ["time"]):
+            times = set(map(str.casefold, self.time_columns or ["time"]))
+            if not times.isdisjoint(map(str.casefold, self.fields)):
                 yield ("field",), "This is the time of an event. Name the field or column to read."
         elif self.url or self.connection:
             yield ("field",), "This key is missing. Name a field that every event has."
@@ -235,17 +294,19 @@ class SourceConfig(FileFormat, Location):
                 picks_rows = key == "where" and self.path and tag in ("_field", "_measurement")
                 if tag.casefold() in RESERVED_NAMES and not picks_rows:
                     yield (key, tag), "This name is reserved, so no tag can have it. Use another."
+                elif key == "where" and self.aggregate == "count" and tag in self.fields:
+                    continue
                 elif role := self.role_of(tag):
                     yield (key, tag), f"This is also `{role}`, so it cannot be a tag. Use another."
 
     def _check_other(self) -> Problems:
         if self.other is None:
             return
-        if not self.group_by:
+        if not self._own_groups:
             yield ("other",), "With no `group_by`, every event is in the one group. Remove it."
         elif self.discovers:
             yield ("other",), "This cannot be combined with `discover`. Remove one of the two."
-        elif any(self.other in values for values in self.group_by.values()):
+        elif any(self.other in values for values in self._own_groups.values()):
             yield (
                 ("other",),
                 f"{quoted(self.other)} is a declared value. Write `other: <new name>`.",

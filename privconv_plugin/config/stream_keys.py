@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field
 
 from privconv_plugin.config.block import Block
 from privconv_plugin.config.limits import MAX_FILTERS
-from privconv_plugin.config.locations import SinkConfig, SourceConfig
+from privconv_plugin.config.locations import FIELD_TAG, SinkConfig, SourceConfig
 from privconv_plugin.config.privacy import Discovery, Protect, WindowBudget
 from privconv_plugin.config.values import Moment, PositiveDuration, StreamName, Zone
 from privconv_plugin.durations import Duration
@@ -73,9 +73,16 @@ class StreamKeys(Block):
         if self.source.discovers:
             return []
         groups = list(itertools.product(*(self.source.group_by[tag] for tag in self.tags)))
-        if self.source.other is not None:
-            groups.append((self.source.other,) * len(self.tags))
-        return groups
+        return groups + self.other_groups
+
+    @property
+    def other_groups(self) -> list[Group]:
+        """The group that collects undeclared values, if there is one. Each field has its own."""
+        source = self.source
+        if source.other is None:
+            return []
+        own = {FIELD_TAG: source.fields} if source.lists_fields else {}
+        return list(itertools.product(*(own.get(tag, [source.other]) for tag in self.tags)))
 
     @property
     def filter_context(self) -> Context:

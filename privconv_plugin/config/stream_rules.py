@@ -2,6 +2,7 @@
 
 from privconv_plugin.config import limits
 from privconv_plugin.config.block import Problems
+from privconv_plugin.config.readiness import Signal
 from privconv_plugin.config.stream_keys import StreamKeys
 from privconv_plugin.config.text import RESERVED_NAMES, quoted, text_fault
 from privconv_plugin.config.times import YEARS
@@ -96,6 +97,30 @@ def _check_person(stream: StreamKeys) -> Problems:
         )
     elif person.casefold() in RESERVED_NAMES or stream.source.role_of(person):
         yield keys, "This holds an event's time or value. Name what identifies the person."
+
+
+def _check_counter(stream: StreamKeys) -> Problems:
+    if stream.source.aggregate != "counter":
+        return
+    if stream.protect.person:
+        yield (
+            ("protect", "person"),
+            "A counter does not say whose events it counted. Bound them upstream and use `events`.",
+        )
+    elif stream.protect.max_per_step:
+        yield (
+            ("protect", "max_per_step"),
+            "A counter's restart can move all of a group's events in one step. Remove this key.",
+        )
+
+
+def _check_signal(stream: StreamKeys) -> Problems:
+    ready = stream.source.ready
+    if isinstance(ready, Signal) and ready.every > stream.window:
+        yield (
+            ("source", "ready", "every"),
+            "A whole window could be lost between two points. Use a more frequent signal.",
+        )
 
 
 def _check_sink(stream: StreamKeys) -> Problems:
@@ -199,6 +224,8 @@ STREAM_RULES = (
     _check_noise,
     _check_discovery,
     _check_person,
+    _check_counter,
+    _check_signal,
     _check_sink,
     _check_columns,
     _check_filters,

@@ -136,6 +136,14 @@ def _group_values(value: object, _: object) -> tuple[str, ...] | str:
     return _tag_values(value)
 
 
+def _names(value: object, _: object) -> str | tuple[str, ...]:
+    if isinstance(value, str):
+        return _storable(value)
+    if not isinstance(value, list | tuple) or not value:
+        raise ValueError("Give a name, or a list of names such as [views, clicks].")
+    return _tag_values(value)
+
+
 def _other(value: object) -> object:
     switch = _SWITCHES.get(value.lower(), value) if isinstance(value, str) else value
     if isinstance(switch, bool):
@@ -170,5 +178,10 @@ GroupValues = Annotated[
     tuple[str, ...] | Literal["discover"],
     WrapValidator(_group_values),
     WithJsonSchema({"anyOf": [_LIST, {"const": DISCOVER}]}),
+]
+Names = Annotated[
+    str | tuple[str, ...],
+    WrapValidator(_names),
+    WithJsonSchema({"anyOf": [_LIST, {"type": _SCALARS}]}),
 ]
 Other = Annotated[Text | None, BeforeValidator(_other)]

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from privconv_plugin.arrays import Floats, frequency_mean, least_error
-from privconv_plugin.filters.channel import channel_named
+from privconv_plugin.filters.channel import COUNTS, channel_named
 from privconv_plugin.filters.linear import Filter
 from privconv_plugin.mechanisms.allocation import combined_power, noise_spectrum
 from privconv_plugin.mechanisms.circular import CircularNoise
@@ -42,7 +42,8 @@ def _readers(filters: WeightedFilters, channel: str) -> list[Filter]:
 
 def contribution_to(channel: str, contribution: Contribution) -> Contribution:
     """The unit's events, each with the size that it has in this channel."""
-    return replace(contribution, size=channel_named(channel).size(contribution.size))
+    size = channel_named(channel).size(contribution.size)
+    return replace(contribution, size=size, linear=channel == COUNTS)
 
 
 def _split_budget(filters: WeightedFilters, mu: float) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""Everything that a run would verify, without reading an event or spending anything."""
+"""Everything that a run would verify, without spending anything."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -14,6 +14,8 @@ from privconv_plugin.ledger.database import open_ledger
 from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.records import StreamState
 from privconv_plugin.pipeline import account, guards
+from privconv_plugin.pipeline.release.inspection import inspect_records
+from privconv_plugin.pipeline.release.readiness import ready_windows
 from privconv_plugin.stores.base import ConnectionLookup, StoreFacts
 from privconv_plugin.stores.opening import open_sink, open_source
 
@@ -65,8 +67,14 @@ def check_stream(
             source.check_names()
             if history:
                 account.require_same_reading(stream, history, source.conventions())
+            warnings = (
+                facts.warnings + source.cautions() + inspect_records(config, now, connections)
+            )
+            due = range(state.next_window, config.windows_due(now))
+            if waiting := ready_windows(config, source, due, now)[1]:
+                warnings += (str(waiting),)
             unchecked = "; tag values are not checked" if config.source.scope else ""
-            passed("source", facts.description + unchecked, facts.warnings)
+            passed("source", facts.description + unchecked, warnings)
         with checking("sink"), closing(open_sink(config, connections)) as sink:
             facts = sink.connect()
             sink.check_writable()

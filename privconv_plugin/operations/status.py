@@ -7,6 +7,7 @@ from privconv_plugin.accounts.admission import require_same_meaning
 from privconv_plugin.accounts.horizons import Horizon, horizons
 from privconv_plugin.accounts.statement import Spent
 from privconv_plugin.accounts.stream import Stream
+from privconv_plugin.config.readiness import describe_ready
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.ledger.database import ledger_exists, open_ledger
 from privconv_plugin.ledger.history import History
@@ -33,6 +34,8 @@ class Status:
     horizons: tuple[Horizon, ...] = ()
     """Under the design of the latest release."""
     changes: tuple[str, ...] = ()
+    waits_for: str | None = None
+    """What a due window needs before it is released. `check` asks the source whether it has it."""
 
 
 def stream_status(config: StreamConfig, ledger_url: str | None = None) -> Status:
@@ -40,6 +43,7 @@ def stream_status(config: StreamConfig, ledger_url: str | None = None) -> Status
     fresh = Status(
         config.name, describe_url(resolve_url(ledger_url)), stream.terms.unit.name, due=due
     )
+    fresh = replace(fresh, waits_for=describe_ready(config.source.ready))
     if not ledger_exists(ledger_url):
         return fresh
     with open_ledger(ledger_url) as ledger:

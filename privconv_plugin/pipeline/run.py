@@ -6,10 +6,13 @@ from datetime import UTC, datetime
 
 from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.errors import WaitingError
 from privconv_plugin.pipeline import account, guards
 from privconv_plugin.pipeline.opened import OpenStream, open_stream
 from privconv_plugin.pipeline.publish.publisher import Progress, Publisher
 from privconv_plugin.pipeline.release.commit import release_windows
+from privconv_plugin.pipeline.release.inspection import inspect_records
+from privconv_plugin.pipeline.release.readiness import ready_windows
 from privconv_plugin.stores.base import ConnectionLookup
 from privconv_plugin.stores.opening import open_source
 
@@ -31,7 +34,10 @@ def run_stream(
     connections: ConnectionLookup | None = None,
     progress: Progress | None = None,
 ) -> RunResult:
-    """Release and publish every due window that ends by `until`. Running it again is safe."""
+    """Release and publish every due window that ends by `until`. Running it again is safe.
+
+    At a window whose data has not arrived it raises WaitingError, having published those before.
+    """
     stream = Stream.of(config)
     with open_stream(stream, ledger_url, connections) as opened:
         journal = opened.journal
@@ -40,13 +46,16 @@ def run_stream(
         first = journal.state().next_window
         due = range(first, max(first, config.windows_due(datetime.now(UTC), until)))
         warnings: tuple[str, ...] = ()
+        waiting = None
         with closing(Publisher(config, journal, opened.sink, due.stop, progress)) as publisher:
             # What is already spent is published first, whatever state the source is in.
             publisher.publish(first)
             publisher.wait()
             if due:
-                warnings = _release(stream, opened, publisher, due, connections)
+                warnings, waiting = _release(stream, opened, publisher, due, connections)
             publisher.finish()
+    if waiting:
+        raise WaitingError(waiting.cause, "\nWarning: ".join([waiting.remedy, *warnings]))
     return RunResult(
         released=len(due),
         published=publisher.published,
@@ -61,18 +70,25 @@ def _release(
     publisher: Publisher,
     due: range,
     connections: ConnectionLookup | None,
-) -> tuple[str, ...]:
+) -> tuple[tuple[str, ...], WaitingError | None]:
+    """Returns the warnings, and why it stopped if some of `due` were not ready."""
     config, journal, state = stream.config, opened.journal, opened.journal.state()
     account.require_budget(stream, journal, due)
     with closing(open_source(config, connections)) as source:
         facts = source.connect()
         account.read_as_before(stream, journal, source)
-        guards.require_within_retention(config, state, facts, datetime.now(UTC))
-        # Once the names have been seen, their absence means a quiet window and not a typo.
+        now = datetime.now(UTC)
+        guards.require_within_retention(config, state, facts, now)
+        warnings = facts.warnings + opened.sink_facts.warnings + guards.cautions(config)
+        # Once the names have been seen, their absence is no typo.
         if state.checked_names != stream.names:
             source.check_names()
             opened.sink.check_writable()
-        with closing(release_windows(stream, journal, source, due)) as batches:
-            for batch in batches:
-                publisher.publish(batch.stop, continues=batch.stop < due.stop)
-    return facts.warnings + opened.sink_facts.warnings + guards.cautions(config)
+        if not journal.epochs():
+            warnings += source.cautions() + inspect_records(config, now, connections)
+        ready, waiting = ready_windows(config, source, due, now)
+        if ready:
+            with closing(release_windows(stream, journal, source, ready)) as batches:
+                for batch in batches:
+                    publisher.publish(batch.stop, continues=batch.stop < ready.stop)
+    return warnings, waiting

@@ -23,30 +23,47 @@ class Contribution:
     per_group: int = 1
     per_step: int = 1
     size: float = 1.0
+    fields: int = 1
+    """It has all of that in each of so many fields, whose groups are their own."""
+    restarts: bool = False
+    """Each event is read from a counter, so it may also lower one later step of its group."""
+    linear: bool = False
+    """The series is the counts themselves, so that a rise and a fall keep their signs."""
 
     def sensitivity(self, autocorrelation: Floats, window_steps: int) -> float:
         """The whitened L2 sensitivity to one unit in one window."""
+        size = self.size * math.sqrt(self.fields)
         per_group = min(self.per_group, self.events)
         full_groups, rest = divmod(self.events, per_group)
         # The worst case piles events on one step of as few groups as it may.
         piled = (full_groups * per_group**2 + rest**2) * float(autocorrelation[0])
+        if self.restarts:
+            # The fall may come at any distance. It adds most where ρ is lowest, if signs are kept.
+            lags = -autocorrelation[1:] if self.linear else np.abs(autocorrelation[1:])
+            return size * math.sqrt(2 * piled * (1 + lags.max(initial=0.0) / autocorrelation[0]))
         # Under a bound per step, an event's companions can at worst fill its most similar steps.
         similar = np.abs(autocorrelation[:window_steps])
         similar = np.sort(np.concatenate([similar, similar[1:]]))[::-1]
         filled = np.clip(per_group - self.per_step * np.arange(len(similar)), 0, self.per_step)
         spread = self.events * float(filled @ similar)
-        return self.size * math.sqrt(min(piled, spread))
+        return size * math.sqrt(min(piled, spread))
+
+    def independent_growth(self, windows: int) -> float:
+        """`growth` where windows have independent noise. One restart can gather all the falls."""
+        return float(windows) if self.restarts else math.sqrt(windows)
 
     def growth(self, autocorrelation: Floats, window_steps: tuple[int, int], windows: int) -> float:
         """By what factor μ grows for a unit that is active in `windows` windows in a row.
 
         It lies between sqrt(windows), for independent noise, and `windows`.
         """
+        if self.restarts:
+            return float(windows)
         fewest, most = window_steps
         own = self.sensitivity(autocorrelation, most) ** 2
         beyond = np.append(np.maximum.accumulate(np.abs(autocorrelation)[::-1])[::-1], 0.0)
         apart = np.arange(1, windows)
         nearest = np.minimum((apart - 1) * fewest + 1, len(beyond) - 1)
-        pairs = self.events * min(self.per_group, self.events) * self.size**2
+        pairs = self.events * min(self.per_group, self.events) * self.size**2 * self.fields
         shared = 2 * pairs * float((windows - apart) @ beyond[nearest])
         return min(float(windows), math.sqrt(windows + shared / own))

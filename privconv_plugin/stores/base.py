@@ -1,13 +1,14 @@
 """What the pipeline asks of a source and of a sink. Times are nanoseconds since 1970, in UTC."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 
 import polars as pl
 
 from privconv_plugin.arrays import Ints
+from privconv_plugin.config.readiness import Signal
 from privconv_plugin.config.text import PROVISIONAL_SUFFIX as PROVISIONAL_SUFFIX
 from privconv_plugin.config.text import RELEASES_SUFFIX as RELEASES_SUFFIX
 
@@ -84,6 +85,17 @@ def records_in(table: pl.DataFrame) -> list[ReleaseRecord]:
     return [ReleaseRecord(**{k: v for k, v in row.items() if v is not None}) for row in rows]
 
 
+@dataclass(frozen=True)
+class Gap:
+    """A time from which a source does not hold all of its events."""
+
+    start: int
+    missing: str
+    """What a window there needs, in words."""
+    last: int | None = None
+    """The gap's last moment, where it is known."""
+
+
 class Store(ABC):
     @abstractmethod
     def connect(self) -> StoreFacts:
@@ -114,9 +126,32 @@ class Source(Store):
     def check_names(self) -> None:
         """Raise, with the nearest real name, if the measurement, field or a tag does not exist."""
 
+    def cautions(self) -> tuple[str, ...]:
+        """What `check` should say of how the records are kept."""
+        return ()
+
+    def first_gap(self, edges: Ints) -> Gap | None:
+        """The first proof that data is absent from the windows with these edges."""
+        return None
+
+    def has_events(self, start: int, end: int) -> bool:
+        return any(events.height for events in self.read_events(start, end))
+
+    def read_signal(self, signal: Signal, start: int, end: int, width: int) -> Ints:
+        """In order, each time `start + n * width` that begins a stretch with a point in it."""
+        raise NotImplementedError
+
+    def read_readings(self, start: int, end: int) -> Iterator[pl.DataFrame]:
+        """Like `read_events`, with a column `series`: text that tells a group's series apart."""
+        return (events.with_columns(series=pl.lit("")) for events in self.read_events(start, end))
+
+    def last_readings(self, start: int, end: int) -> Iterator[pl.DataFrame]:
+        """Readings before `end`, among which is each series' last, if that is since `start`."""
+        return self.read_readings(start, end)
+
     @abstractmethod
     def read_totals(self, edges: Ints) -> pl.DataFrame:
-        """Events per group and step, for `aggregate: sum` or `count`.
+        """Events per group and step, for any `aggregate` but `value`.
 
         Step i is `edges[i] <= time < edges[i + 1]`. The columns are the tags, `step` (Int64) and
         `total` (Float64). A pair may be absent, which is zero, or repeated, which adds.
@@ -130,6 +165,25 @@ class Source(Store):
         possibly null or not finite; 1 under `aggregate: count`) and, where a person is protected,
         `person` (text; null if the record has none).
         """
+
+
+def add_up(chunks: Iterable[pl.DataFrame], tags: int, edges: Ints) -> pl.DataFrame:
+    """From the chunks of `Source.read_events` to `Source.read_totals`."""
+    keys = [*tag_columns(tags), "step"]
+    schema = {**dict.fromkeys(keys, pl.String()), "step": pl.Int64(), "total": pl.Float64()}
+    totals, fresh = pl.DataFrame(schema=schema), 0
+    # NaN compares as larger than any number, so it too counts as 0.
+    count = pl.when(pl.col("value").abs() <= LARGEST_COUNT).then("value").otherwise(0.0)
+    for events in chunks:
+        steps = edges.searchsorted(events["time"].to_numpy(), side="right") - 1
+        totals.vstack(
+            events.select(*keys[:-1], step=pl.Series(steps, dtype=pl.Int64), total=count),
+            in_place=True,
+        )
+        fresh += events.height
+        if fresh > max(1 << 19, totals.height // 2):
+            totals, fresh = totals.group_by(keys).agg(pl.col("total").sum()), 0
+    return totals.group_by(keys).agg(pl.col("total").sum())
 
 
 class Sink(Store):

@@ -2,9 +2,21 @@
 
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.stores.base import ConnectionLookup, Sink, Source
+from privconv_plugin.stores.counters import CounterSource
+from privconv_plugin.stores.fields import SeveralFields, each_field
 
 
 def open_source(config: StreamConfig, connections: ConnectionLookup | None = None) -> Source:
+    parts = [open_records(one, connections) for one in each_field(config)]
+    if config.source.aggregate == "counter":
+        parts = list(map(CounterSource, each_field(config), parts))
+    if config.source.lists_fields:
+        return SeveralFields(config, dict(zip(config.source.fields, parts, strict=True)))
+    return parts[0]
+
+
+def open_records(config: StreamConfig, connections: ConnectionLookup | None = None) -> Source:
+    """One field's records, as they are stored."""
     if config.source.path is not None:
         from privconv_plugin.stores.files.source import FileSource
 

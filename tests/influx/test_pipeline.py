@@ -83,7 +83,6 @@ def test_a_later_empty_window_is_released_as_zeros(rig):
     rig.write(SPRING)
     config = rig.config()
     run(config)
-    rig.target.drop_measurement(rig.raw, "clicks")
     assert run(config, 2).released == 1
     assert len(rig.points()) == 2 * 120
     assert rig.published() == {("spring", T0): 3}

@@ -93,10 +93,12 @@ def test_one_record_of_another_type_hides_no_other(rig):
     for week, value in enumerate(["2i", '"text"', "3.5", "true", "5i"]):
         rig.write(f"clicks,campaign=spring count={value} {T0 + 7 * DAY * week}")
     edges = T0 + 7 * DAY * np.arange(6)
-    source = rig.source()
+    source = rig.source(rig.config({"mixed_types": True}))
     source.check_names()
-    assert totals(source, edges) == {("spring", 0): 2, ("spring", 2): 3.5, ("spring", 4): 5}
-    assert [row[2] for row in events(source, T0, int(edges[-1])) if row[2]] == [2, 3.5, 5]
+    assert totals(source, edges) == {
+        ("spring", n): v for n, v in [(0, 2), (2, 3.5), (3, 1), (4, 5)]
+    }
+    assert [row[2] for row in events(source, T0, int(edges[-1])) if row[2]] == [2, 3.5, 1, 5]
     counting = rig.source(rig.config({"aggregate": "count"}))
     assert totals(counting, edges) == {("spring", week): 1 for week in range(5)}
 
@@ -203,7 +205,7 @@ def test_a_misspelt_name_is_refused_with_the_nearest(rig):
         ({"measurement": "click"}, "no measurement 'click'. The nearest is 'clicks'"),
         ({"field": "Count"}, "no field 'Count'. The nearest is 'count'"),
         ({"group_by": {"campain": ["a"]}}, "no tag 'campain'. The nearest is 'campaign'"),
-        ({"where": {"page": "a"}}, "'page' is a field"),
+        ({"group_by": {"page": ["a"]}}, "'page' is a field"),
         ({"field": "page"}, "holds string values, not numbers"),
     ]:
         with pytest.raises(InputError, match=message) as caught:

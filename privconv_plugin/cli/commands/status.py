@@ -24,6 +24,8 @@ def _describe(status: "Status") -> str:
         ["groups", f"{status.groups:,}"],
         ["epochs", f"{status.epochs:,}"],
     ]
+    if status.waits_for:
+        facts.append(["each waits for", status.waits_for])
     sections = [f"Stream {status.stream}\n{table(facts, left=2)}"]
     if status.spent:
         rows = [

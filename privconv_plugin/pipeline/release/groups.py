@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from privconv_plugin.config.locations import FIELD_TAG
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.config.stream_keys import Group
 from privconv_plugin.stores.base import tag_columns
@@ -17,19 +18,20 @@ class GroupIndex:
         columns = {tag: [group[i] for group in groups] for i, tag in enumerate(self._tags)}
         self._table = pl.DataFrame(columns, dict.fromkeys(self._tags, pl.String))
         self._table = self._table.with_row_index("group")
-        other = (config.source.other,) * len(self._tags)
-        collects = not config.source.discovers and other in groups
-        self._fallback = groups.index(other) if collects else None
+        others = {group: groups.index(group) for group in config.other_groups if group in groups}
+        self._fallback = pl.lit(next(iter(others.values()), None), pl.UInt32)
+        if others and config.source.lists_fields:
+            at = config.tags.index(FIELD_TAG)
+            by_field = {group[at]: number for group, number in others.items()}
+            self._fallback = pl.col(self._tags[at]).replace_strict(by_field, return_dtype=pl.UInt32)
 
     def label(self, rows: pl.DataFrame) -> pl.DataFrame:
         """`rows` with `group` in place of the tags. Unlisted groups go to `other`, or nowhere."""
         if not self._tags:
-            rows = rows.with_columns(group=pl.lit(self._fallback, pl.UInt32))
-        else:
-            rows = rows.join(self._table, on=self._tags, how="left").drop(self._tags)
-            if self._fallback is not None:
-                rows = rows.with_columns(pl.col("group").fill_null(self._fallback))
-        return rows.drop_nulls("group")
+            return rows.with_columns(group=pl.lit(0, pl.UInt32))
+        rows = rows.join(self._table, on=self._tags, how="left")
+        rows = rows.with_columns(pl.col("group").fill_null(self._fallback))
+        return rows.drop(self._tags).drop_nulls("group")
 
     def unlisted(self, rows: pl.DataFrame) -> pl.DataFrame:
         return rows.join(self._table, on=self._tags, how="anti")

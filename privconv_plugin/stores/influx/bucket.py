@@ -26,6 +26,18 @@ class Selection:
     tags: Sequence[str]
     """The tags to return, in the columns that `tag_columns` names. Absent ones may be null."""
     person: str | None = None
+    labels: Sequence[str] = ()
+    """Further fields to return as text, in the columns that `label_columns` names."""
+    any_type: bool = False
+    """Read text and booleans as numbers too, and mark them in the column `converted`."""
+    by_series: bool = False
+    """Return the column `series`, which stands for all of a point's tags."""
+
+    @property
+    def label_columns(self) -> dict[str, str]:
+        """The tag or field in each column of text, beside the tags."""
+        labels = {f"label_{position}": name for position, name in enumerate(self.labels)}
+        return labels | ({} if self.person is None else {"person": self.person})
 
     @property
     def tag_columns(self) -> list[str]:
@@ -67,11 +79,22 @@ class Bucket(ABC):
     def totals(
         self, selection: Selection, bins: Bins, start: int, end: int
     ) -> Iterator[pl.DataFrame]:
-        """The tags, `total`, and a `time` within the bin or before `start`."""
+        """The tags, `total`, and a `time` within the bin or before `start`.
+
+        Raises NotNumericError if it would have to add up text or booleans.
+        """
 
     @abstractmethod
-    def events(self, selection: Selection, start: int, end: int) -> Iterator[pl.DataFrame]:
-        """The tags, `time`, `value` and, if the selection names one, `person`."""
+    def events(
+        self, selection: Selection, start: int, end: int, newest: bool = False
+    ) -> Iterator[pl.DataFrame]:
+        """The tags, `time`, `value`, and what else the selection asks for.
+
+        With `newest` it may leave out all but the last point, or the last of each series.
+        """
+
+    def require_in_policy(self, measurement: str, tags: Sequence[str]) -> None:  # noqa: B027
+        """Raise if a name that the listings show is only in another retention policy."""
 
     @abstractmethod
     def last_values(self, selection: Selection, start: int, end: int) -> Iterator[pl.DataFrame]:
@@ -141,7 +164,13 @@ def any_of(conditions: Sequence[str], operator: str) -> str:
     return f"({left} {operator} {right})"
 
 
-def float_as_person(number: pl.Expr) -> pl.Expr:
-    """`user=42`, a float in line protocol, names the same person as `user=42i` and `user="42"`."""
+def as_number(text: pl.Expr) -> pl.Expr:
+    """A boolean is 1 or 0. Text that spells no number is null."""
+    plain = text.str.strip_chars().str.to_lowercase().replace({"true": "1", "false": "0"})
+    return plain.cast(pl.Float64, strict=False)
+
+
+def float_as_label(number: pl.Expr) -> pl.Expr:
+    """`user=42`, a float in line protocol, is the same label as `user=42i` and `user="42"`."""
     whole = pl.when(number == number.floor()).then(number.cast(pl.Int64, strict=False))
     return pl.coalesce(whole.cast(pl.String), number.cast(pl.String))

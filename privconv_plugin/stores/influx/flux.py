@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from datetime import timedelta
 from functools import cached_property
 from itertools import chain
@@ -17,6 +16,7 @@ from privconv_plugin.stores.influx.bucket import (
     Bucket,
     Selection,
     any_of,
+    as_number,
 )
 from privconv_plugin.stores.influx.failures import NotNumericError
 from privconv_plugin.stores.influx.flux_client import BucketDetails, FluxClient
@@ -27,10 +27,8 @@ _TYPES = {"double": "float", "long": "integer", "unsignedLong": "unsigned"}
 _NOT_TAGS = ("_start", "_stop", "_measurement", "_field")
 _DAY_SECONDS = 86_400
 _USABLE_IN_STORAGE = "r._value >= low and r._value <= high"
-_USABLE_IN_ANY_TYPE = (
-    'not (types.isType(v: r._value, type: "string") or types.isType(v: r._value, type: "bool")) '
-    "and float(v: r._value) >= low and float(v: r._value) <= high"
-)
+_USABLE_IF_UNSIGNED = "float(v: r._value) >= low and float(v: r._value) <= high"
+_NOT_SERIES = (*_NOT_TAGS, "_time", "_value")
 
 
 def quote(text: str) -> str:
@@ -79,12 +77,18 @@ class FluxBucket(Bucket):
 
     def field_types(self, measurement: str, fields: Sequence[str]) -> dict[str, set[str]]:
         found: dict[str, set[str]] = {}
-        for table in self.query(f"{self._read(measurement, fields, *ALL_TIME)} |> last()"):
-            kind = table.types["_value"]
-            for field in table.rows.select(table.column("_field")).to_series().unique():
-                found.setdefault(field, set()).add(_TYPES.get(kind, kind))
-            # The reply has a row for each series, and there may be millions.
-            if all(found.get(field, set()) & NUMERIC_TYPES for field in fields):
+        # A series shows the type of one shard only, so it is asked at both ends.
+        for selector in ("last", "first"):
+            for table in self.query(
+                f"{self._read(measurement, fields, *ALL_TIME)} |> {selector}()"
+            ):
+                kind = table.types["_value"]
+                for field in table.rows.select(table.column("_field")).to_series().unique():
+                    found.setdefault(field, set()).add(_TYPES.get(kind, kind))
+                # The reply has a row for each series, and there may be millions.
+                if all(found.get(field, set()) & NUMERIC_TYPES for field in fields):
+                    break
+            if all(types & NUMERIC_TYPES for types in found.values()):
                 break
         return found
 
@@ -114,25 +118,27 @@ class FluxBucket(Bucket):
             # A minus sign inside the filter would keep the whole query out of storage.
             bounds = f"low = {-LARGEST_COUNT:.1f}\nhigh = {LARGEST_COUNT:.1f}"
             usable = f"{points} |> filter(fn: (r) => {condition})"
-            return self.query(f'import "types"\n{bounds}\n{usable} |> {aggregate}')
+            return self.query(f"{bounds}\n{usable} |> {aggregate}")
 
-        first = None
-        with suppress(NotNumericError):
-            tables = sums(_USABLE_IN_STORAGE)
-            first = next(tables, None)
-        # Storage fails on text, and takes every comparison with an unsigned integer for false.
-        yield from sums(_USABLE_IN_ANY_TYPE) if first is None else chain([first], tables)
+        tables = sums(_USABLE_IN_STORAGE)
+        if first := next(tables, None):
+            yield from chain([first], tables)
+        elif types := {table.types["_value"] for table in self.query(f"{points} |> last()")}:
+            if types - _TYPES.keys():
+                raise NotNumericError("The field does not hold numbers alone.")
+            # Storage takes every comparison with an unsigned integer for false.
+            yield from sums(_USABLE_IF_UNSIGNED)
 
-    def events(self, selection: Selection, start: int, end: int) -> Iterator[pl.DataFrame]:
-        person, field = selection.person, selection.field
-        person_fields = [
-            name
-            for name in (self.field_keys(selection.measurement) if person else [])
-            if name == person
-        ]
+    def events(
+        self, selection: Selection, start: int, end: int, newest: bool = False
+    ) -> Iterator[pl.DataFrame]:
+        field, labels = selection.field, selection.label_columns
+        known = self.field_keys(selection.measurement) if labels else []
+        label_fields = [name for name in dict.fromkeys(labels.values()) if name in known]
+        fields = list(dict.fromkeys([field, *label_fields]))
         # Tags that share a name with a field are renamed, or the pivot would fail.
-        renamed = {name: f"_tag_{name}" for name in (field, *person_fields) if person_fields}
-        if person_fields:
+        renamed = {name: f"_tag_{name}" for name in fields if label_fields}
+        if label_fields:
             choices = " ".join(
                 f"if column == {quote(old)} then {quote(new)} else" for old, new in renamed.items()
             )
@@ -142,22 +148,30 @@ class FluxBucket(Bucket):
                 f"|> filter(fn: (r) => exists r[{quote(field)}]) "
                 '|> drop(columns: ["_start", "_stop", "_measurement"])'
             )
+        elif selection.by_series:
+            shape = "last() |> " * newest + f"drop(columns: {_array(_NOT_TAGS)})"
         else:
-            kept = ["_time", "_value", *selection.tags, *([person] if person else [])]
-            shape = f"keep(columns: {_array(kept)})"
-        stored = field if person_fields else "_value"
+            kept = ["_time", "_value", *selection.tags, *labels.values()]
+            shape = "last() |> " * newest + f"keep(columns: {_array(kept)})"
+        stored = field if label_fields else "_value"
         for shard in self._shards(start, end):
-            points = self._selected(selection, [field, *person_fields], *shard)
-            for table in self.query(f"{points} |> {shape}"):
+            for table in self.query(f"{self._selected(selection, fields, *shard)} |> {shape}"):
+                is_number = table.types[stored] in _TYPES
                 value = pl.lit(None, pl.Float64)
                 if selection.counts_points:
                     value = pl.lit(1.0)
-                elif table.types[stored] in _TYPES:
+                elif is_number:
                     value = table.column(stored).cast(pl.Float64, strict=False)
+                elif selection.any_type:
+                    value = as_number(table.column(stored))
                 columns = _tags(table, selection, renamed) | {"time": _time(table), "value": value}
-                if person is not None:
-                    as_tag = table.column(renamed.get(person, person))
-                    columns["person"] = pl.coalesce(as_tag, table.column(person))
+                if selection.any_type:
+                    columns["converted"] = pl.lit(not is_number)
+                for name, label in labels.items():
+                    as_tag = table.column(renamed.get(label, label))
+                    columns[name] = pl.coalesce(as_tag, table.column(label))
+                if selection.by_series:
+                    columns["series"] = _series(table, {*_NOT_SERIES, *renamed})
                 yield table.rows.select(**columns)
 
     def last_values(self, selection: Selection, start: int, end: int) -> Iterator[pl.DataFrame]:
@@ -217,6 +231,12 @@ def _tags(
         column: table.column((renamed or {}).get(tag, tag))
         for column, tag in zip(selection.tag_columns, selection.tags, strict=True)
     }
+
+
+def _series(table: Table, others: set[str]) -> pl.Expr:
+    """No tag holds a line break."""
+    pairs = (f"{tag}\n" + table.column(tag) for tag in sorted(table.types.keys() - others))
+    return pl.concat_str(pl.lit(""), *pairs, separator="\n", ignore_nulls=True)
 
 
 def _time(table: Table) -> pl.Expr:

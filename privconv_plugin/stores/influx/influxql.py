@@ -8,6 +8,7 @@ from urllib.parse import urlencode
 
 import polars as pl
 
+from privconv_plugin.errors import InputError
 from privconv_plugin.stores.base import LARGEST_COUNT, StoreFacts
 from privconv_plugin.stores.influx.bucket import (
     NUMERIC_TYPES,
@@ -15,9 +16,10 @@ from privconv_plugin.stores.influx.bucket import (
     Bucket,
     Selection,
     any_of,
-    float_as_person,
+    as_number,
+    float_as_label,
 )
-from privconv_plugin.stores.influx.failures import ForbiddenError
+from privconv_plugin.stores.influx.failures import ForbiddenError, NotNumericError
 from privconv_plugin.stores.influx.influxql_reply import column, parse_listing, parse_reply
 from privconv_plugin.stores.influx.transport import Transport, read_blocks
 
@@ -79,6 +81,36 @@ class InfluxQLBucket(Bucket):
     def field_types(self, measurement: str, fields: Sequence[str]) -> dict[str, set[str]]:
         return {name: types for name, types in self._fields(measurement).items() if name in fields}
 
+    def require_in_policy(self, measurement: str, tags: Sequence[str]) -> None:
+        if self.version == 3:
+            return
+        try:
+            policies = {row[0]: row[-1] for row in self._show("SHOW RETENTION POLICIES")}
+        except ForbiddenError:
+            policies = {self._policy: True, "": False}
+        ours = self._policy or next((name for name in policies if policies[name]), "")
+        others = [name for name in policies if name != ours]
+
+        def holds(policy: str, condition: str) -> bool:
+            place = ".".join(quote_name(name) for name in (policy, measurement) if name)
+            return bool(list(self._query(f"SELECT * FROM {place} {condition} LIMIT 1")))
+
+        wanted = {f"measurement {measurement!r}": ""} | {
+            f"tag {tag!r} in {measurement!r}": f"WHERE {quote_name(tag)}::tag != ''" for tag in tags
+        }
+        for what, condition in wanted.items() if others else ():
+            if not holds(ours, condition):
+                database = self._target["db"]
+                homes = [
+                    f"{database}/{name}".rstrip("/") for name in others if holds(name, condition)
+                ]
+                raise InputError(
+                    f"The retention policy {ours!r} of {database!r} has no {what}.",
+                    f"It is in {' and '.join(homes)}: name that as `bucket`, or write it here too."
+                    if homes
+                    else "Check `bucket`, and the query that fills this policy.",
+                )
+
     def _fields(self, measurement: str) -> dict[str, set[str]]:
         fields: dict[str, set[str]] = {}
         for name, kind in self._show(f"SHOW FIELD KEYS FROM {self._from(measurement)}"):
@@ -90,9 +122,11 @@ class InfluxQLBucket(Bucket):
     ) -> Iterator[pl.DataFrame]:
         field = quote_name(selection.field)
         rows = self._rows(selection, start, end)
+        types = self._fields(selection.measurement).get(selection.field, set())
         if selection.counts_points:
-            casts = self._casts(self._fields(selection.measurement).get(selection.field))
-            columns = [f"count({field}::{cast})" for cast in casts]
+            columns = [f"count({field}::{cast})" for cast in self._casts(types)]
+        elif types - NUMERIC_TYPES:
+            raise NotNumericError("The field does not hold numbers alone.")
         else:
             columns = [f"sum({field}::float)"]
             rows += f" AND {field}::float >= {-LARGEST_COUNT:.1f}"
@@ -107,7 +141,9 @@ class InfluxQLBucket(Bucket):
                 total=pl.sum_horizontal(parts),
             )
 
-    def events(self, selection: Selection, start: int, end: int) -> Iterator[pl.DataFrame]:
+    def events(
+        self, selection: Selection, start: int, end: int, newest: bool = False
+    ) -> Iterator[pl.DataFrame]:
         selected: list[str] = []
 
         def select(name: str, cast: str) -> pl.Expr:
@@ -119,23 +155,37 @@ class InfluxQLBucket(Bucket):
             return column(len(selected))
 
         fields = self._fields(selection.measurement)
-        casts = self._casts(fields.get(selection.field)) if selection.counts_points else ["float"]
-        stored = [select(selection.field, cast) for cast in casts]
-        value = pl.lit(1.0) if selection.counts_points else stored[0].cast(pl.Float64)
+        types = fields.get(selection.field, set())
+        every_type = selection.counts_points or (selection.any_type and types - NUMERIC_TYPES)
+        casts = self._casts(types) if every_type else ["float"]
+        stored = {cast: select(selection.field, cast) for cast in casts}
         columns = {
-            name: select(tag, "tag")
+            name: pl.col(name) if selection.by_series else select(tag, "tag")
             for name, tag in zip(selection.tag_columns, selection.tags, strict=True)
         }
-        columns |= {"time": column(0).cast(pl.Int64), "value": value}
-        if (person := selection.person) is not None:
-            types = sorted(fields.get(person, ()))
+        columns["time"] = column(0).cast(pl.Int64)
+        number = stored.get("float", pl.lit(None)).cast(pl.Float64)
+        if selection.counts_points:
+            columns["value"] = pl.lit(1.0)
+        else:
+            columns["value"] = as_number(pl.coalesce(stored.values())) if every_type else number
+        if selection.any_type:
+            columns["converted"] = number.is_null()
+        for name, label in selection.label_columns.items():
+            kinds = sorted(fields.get(label, ()))
             # In InfluxDB 3 a name is either a tag or a field.
-            casts = types if types and self.version == 3 else ["tag", *types]
-            columns["person"] = _person({cast: select(person, cast) for cast in casts})
+            casts = kinds if kinds and self.version == 3 else ["tag", *kinds]
+            columns[name] = _label({cast: select(label, cast) for cast in casts})
         statement = f"SELECT {', '.join(selected)} {self._rows(selection, start, end)}"
-        for frame in self._query(statement):
-            # A point that has the person's field and not the selected one is no event.
-            yield frame.filter(pl.coalesce(stored).is_not_null()).select(**columns)
+        if selection.by_series:
+            statement += " GROUP BY *"
+            columns["series"] = pl.col("series")
+        if newest:
+            statement += " ORDER BY time DESC LIMIT 1"
+        tags = selection.tags if selection.by_series else ()
+        for frame in self._query(statement, tags, selection.by_series):
+            # A point that has a label's field and not the selected one is no event.
+            yield frame.filter(pl.coalesce(stored.values()).is_not_null()).select(**columns)
 
     def last_values(self, selection: Selection, start: int, end: int) -> Iterator[pl.DataFrame]:
         statement = (
@@ -171,8 +221,10 @@ class InfluxQLBucket(Bucket):
     def _show(self, statement: str) -> list[list[Any]]:
         return parse_listing(self._ask(statement), self.failures)
 
-    def _query(self, statement: str, tags: Sequence[str] = ()) -> Iterator[pl.DataFrame]:
-        return parse_reply(self._ask(statement), tags, self.failures)
+    def _query(
+        self, statement: str, tags: Sequence[str] = (), by_series: bool = False
+    ) -> Iterator[pl.DataFrame]:
+        return parse_reply(self._ask(statement), tags, self.failures, by_series)
 
     def _ask(self, statement: str) -> Iterator[bytes]:
         # Unless it is chunked, a reply stops at the server's max-row-limit with no sign of it.
@@ -186,15 +238,15 @@ class InfluxQLBucket(Bucket):
         return read_blocks(reply, self.failures)
 
 
-def _person(names: dict[str, pl.Expr]) -> pl.Expr:
+def _label(names: dict[str, pl.Expr]) -> pl.Expr:
     """One text per row, from that row's value under each cast. Numbers show under several."""
     if "float" in names:
         number = names.pop("float").cast(pl.Float64)
         for cast in NUMERIC_TYPES & names.keys():
-            # Cast to an integer, a fraction or a huge float would pass for another person.
+            # Cast to an integer, a fraction or a huge float would pass for another value.
             exact = names[cast].cast(pl.Float64) == number
             names[cast] = pl.when(exact).then(names[cast])
-        names["float"] = float_as_person(number)
+        names["float"] = float_as_label(number)
     return pl.coalesce(name.replace("", None) for name in names.values())
 
 

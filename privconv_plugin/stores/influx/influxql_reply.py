@@ -29,16 +29,16 @@ def column(position: int) -> pl.Expr:
 
 
 def parse_reply(
-    blocks: Iterable[bytes], tags: Sequence[str], failures: Failures
+    blocks: Iterable[bytes], tags: Sequence[str], failures: Failures, by_series: bool = False
 ) -> Iterator[pl.DataFrame]:
-    """The rows of the first of two statements: `tag_columns`, then each `column`.
+    """The rows of the first of two statements: `tag_columns`, any `series`, then each `column`.
 
     The second statement only marks the end. InfluxDB 3 answers an empty result with nothing at
     all, so without that mark a reply that a proxy had cut off could pass for an empty window.
     """
     for series, rows in _first_statement(blocks, failures):
         with _or_damaged(failures):
-            frame = _frame(series, rows, tags)
+            frame = _frame(series, rows, tags, by_series)
         yield frame
 
 
@@ -119,7 +119,9 @@ def _results(chunks: list[Any], failures: Failures) -> Iterator[dict[str, Any]]:
             yield result
 
 
-def _frame(series: list[_Series], rows: list[bytes], tags: Sequence[str]) -> pl.DataFrame:
+def _frame(
+    series: list[_Series], rows: list[bytes], tags: Sequence[str], by_series: bool
+) -> pl.DataFrame:
     # What stands before a row's comma is the series' number in its first row, and else nothing.
     text = b"".join(b"%d,%s" % (n, rows[each["values"]]) for n, each in enumerate(series))
     names = [str(position) for position in range(len(series[0]["columns"]))]
@@ -131,10 +133,12 @@ def _frame(series: list[_Series], rows: list[bytes], tags: Sequence[str]) -> pl.
         schema={"series": pl.UInt32} | dict.fromkeys(names, pl.String),
     )
     numbers = frame["series"].forward_fill()
-    tag_values = (
+    tag_values = [
         pl.Series(name, [each.get("tags", {}).get(tag) for each in series], pl.String)
         for name, tag in zip(tag_columns(len(tags)), tags, strict=True)
-    )
+    ]
+    if by_series:
+        tag_values.append(pl.Series("series", list(map(_series_key, series)), pl.String))
     frame = frame.with_columns(column(0).str.slice(1))
     columns = [frame[name] for name in names]
     return pl.DataFrame(
@@ -143,6 +147,11 @@ def _frame(series: list[_Series], rows: list[bytes], tags: Sequence[str]) -> pl.
             *(map(_unescaped, columns) if b"\\" in text else columns),
         ]
     )
+
+
+def _series_key(series: _Series) -> str:
+    # Which absent tags a reply lists depends on the range that was asked for.
+    return repr(sorted(pair for pair in series.get("tags", {}).items() if pair[1]))
 
 
 def _unescaped(texts: pl.Series) -> pl.Series:

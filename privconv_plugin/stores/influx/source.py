@@ -1,16 +1,22 @@
 """Events from InfluxDB."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+from time import time_ns
 
 import numpy as np
 import polars as pl
 
 from privconv_plugin.arrays import Ints
+from privconv_plugin.config.readiness import Signal
 from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.config.text import nearest
 from privconv_plugin.errors import InputError
-from privconv_plugin.stores.base import Source, tag_columns
+from privconv_plugin.stores.base import Gap, Source, add_up, tag_columns
 from privconv_plugin.stores.influx.bucket import (
+    ALL_TIME,
     NUMERIC_TYPES,
     Bins,
     Bucket,
@@ -18,8 +24,10 @@ from privconv_plugin.stores.influx.bucket import (
     Selection,
     read_in_pieces,
 )
-from privconv_plugin.stores.influx.failures import retrying
-from privconv_plugin.stores.influx.names import require_name
+from privconv_plugin.stores.influx.failures import NotNumericError, retrying
+from privconv_plugin.stores.influx.field_values import checked_conversions, spellings
+from privconv_plugin.stores.influx.names import require_names
+from privconv_plugin.timeline import to_nanoseconds
 
 MOST_VALUES_IN_QUERY = 100
 """A tag with more values than this is returned by the server and filtered here."""
@@ -28,54 +36,121 @@ _ROWS_BEFORE_MERGING = 2_000_000
 
 
 class InfluxSource(BucketStore, Source):
+    """Of one field."""
+
     def __init__(self, config: StreamConfig, open_bucket: Callable[[], Bucket]) -> None:
         super().__init__(open_bucket)
         self._config = config
-        source = config.source
-        scope = source.scope
+        self._measurement, self._field = config.source.measurement or "", config.source.fields[0]
+        self._tag_columns = tag_columns(len(config.tags))
+
+    @cached_property
+    def _selection(self) -> Selection:
+        source, tags = self._config.source, self._config.tags
+        fields = self._field_keys(self._measurement) if source.where else []
+        labels = [name for name in source.where if name in fields and name not in tags]
+        scope = {tag: values for tag, values in source.scope.items() if tag not in labels}
         in_query = {tag: values for tag, values in scope.items() if _fits_in_query(tag, values)}
-        self._selection = Selection(
-            measurement=source.measurement or "",
-            field=source.field or "",
+        return Selection(
+            measurement=self._measurement,
+            field=self._field,
             counts_points=source.aggregate == "count",
             where=in_query,
-            tags=[*config.tags, *sorted(scope.keys() - in_query.keys() - set(config.tags))],
-            person=config.protect.person,
+            tags=[*tags, *sorted(scope.keys() - in_query.keys() - set(tags))],
+            person=self._config.protect.person,
+            labels=labels,
+            any_type=source.aggregate != "count",
         )
-        self._tag_columns = tag_columns(len(config.tags))
-        self._filters = [
-            pl.col(column).is_in(pl.Series(scope[tag], dtype=pl.String).implode())
-            for column, tag in zip(self._selection.tag_columns, self._selection.tags, strict=True)
-            if tag in scope and tag not in in_query
+
+    @cached_property
+    def _filters(self) -> list[pl.Expr]:
+        """What of the scope the server does not apply."""
+        selection, scope = self._selection, self._config.source.scope
+        wanted = {
+            column: list(scope[tag])
+            for column, tag in zip(selection.tag_columns, selection.tags, strict=True)
+            if tag in scope and tag not in selection.where
+        }
+        for column, field in zip(selection.label_columns, selection.labels, strict=False):
+            wanted[column] = spellings(field, scope[field], self._types(field))
+        return [
+            pl.col(column).is_in(pl.Series(values, dtype=pl.String).implode())
+            for column, values in wanted.items()
         ]
 
-    def check_names(self) -> None:
-        retrying(self._check_names)
+    def _field_keys(self, measurement: str) -> list[str]:
+        return retrying(partial(self.bucket.field_keys, measurement))
 
-    def _check_names(self) -> None:
-        source, bucket = self._config.source, self.bucket
-        measurement, field = self._selection.measurement, self._selection.field
-        require_name(
-            measurement, "measurement", bucket.measurements(), f"The bucket {source.bucket!r}"
+    def _types(self, field: str) -> set[str]:
+        types = retrying(partial(self.bucket.field_types, self._measurement, [field]))
+        return types.get(field, set())
+
+    def check_names(self) -> None:
+        retrying(partial(require_names, self._config, self.bucket))
+        for field in self._selection.labels:
+            spellings(field, self._config.source.where[field], self._types(field))
+        if self._selection.counts_points or self._types(self._field) & NUMERIC_TYPES:
+            return
+        read = partial(self.bucket.events, replace(self._selection, where={}))
+        frames = read_in_pieces(read, to_nanoseconds(self._config.start), time_ns())
+        sample = next((frame["value"] for frame in frames if frame.height), pl.Series())
+        if sample.null_count() > len(sample) / 2:
+            raise InputError(
+                f"The field {self._field!r} holds string values, not numbers.",
+                "Choose another field, or count its points with aggregate: count.",
+            )
+
+    def cautions(self) -> tuple[str, ...]:
+        person = self._config.protect.person
+        if person is None or person not in self._field_keys(self._measurement):
+            return ()
+        return (
+            f"{person!r} is a field, so events need distinct times: a point replaces another "
+            "person's that has the same tags and time, and the guarantee does not cover that. "
+            "Write nanosecond times, or make it a tag.",
         )
-        place = f"The measurement {measurement!r}"
-        fields, tags = bucket.field_keys(measurement), bucket.tag_keys(measurement)
-        require_name(field, "field", fields, place)
-        for tag in (*source.where, *source.group_by):
-            if tag in fields and tag not in tags:
+
+    def first_gap(self, edges: Ints) -> Gap | None:
+        start, end = int(edges[0]), int(edges[1])
+        measurement, bucket = self._measurement, self._config.source.bucket
+        if measurement not in retrying(self.bucket.measurements):
+            return Gap(start, f"the measurement {measurement!r}, which {bucket!r} no longer has")
+        if self._field not in self._field_keys(measurement):
+            return Gap(start, f"the field {self._field!r}, which {measurement!r} no longer has")
+        if self.bucket.version < 3:
+            return None
+        read = partial(self.bucket.events, _counting(measurement, self._field), newest=True)
+        for span in ((start, end), (ALL_TIME[0], start)):
+            if any(frame.height for frame in read_in_pieces(read, *span)):
+                return None
+        return Gap(
+            start,
+            f"data that old: InfluxDB 3 shows no point of {measurement!r} before the window's end. "
+            "After a restart it hides what is older than its --gen1-lookback-duration",
+        )
+
+    def has_events(self, start: int, end: int) -> bool:
+        # The newest point may be one that is filtered out here.
+        newest = not self._filters and self._selection.person is None
+        return any(frame.height for frame in self._points(self._selection, start, end, newest))
+
+    def read_signal(self, signal: Signal, start: int, end: int, width: int) -> Ints:
+        fields = self._field_keys(signal.measurement)
+        if not fields:
+            known = set(retrying(self.bucket.measurements)) - {signal.measurement}
+            if meant := nearest(signal.measurement, known):
                 raise InputError(
-                    f"{tag!r} is a field of {measurement!r}.", "where and group_by take only tags."
+                    f"The bucket has no measurement {signal.measurement!r} for `source.ready`.",
+                    f"The nearest is {meant!r}.",
                 )
-            require_name(tag, "tag", tags, place)
-        if self._selection.person is not None:
-            require_name(self._selection.person, "tag or field", tags + fields, place)
-        if not self._selection.counts_points:
-            types = bucket.field_types(measurement, [field]).get(field)
-            if types and not types & NUMERIC_TYPES:
-                raise InputError(
-                    f"The field {field!r} holds {' and '.join(sorted(types))} values, not numbers.",
-                    "Choose another field, or count its points with aggregate: count.",
-                )
+        times = np.zeros(0, np.int64)
+        for field in fields:
+            counted = _counting(signal.measurement, field)
+            read = partial(self.bucket.totals, counted, Bins(width, start % width))
+            for frame in read_in_pieces(read, start, end):
+                found = frame.filter(pl.col("total") > 0)["time"].to_numpy()
+                times = np.union1d(times, found - (found - start) % width)
+        return times
 
     def read_totals(self, edges: Ints) -> pl.DataFrame:
         if edges[0] == edges[-1]:
@@ -88,7 +163,11 @@ class InfluxSource(BucketStore, Source):
             # Nothing is handed on before the reply has ended, so any failure can be retried.
             yield self._by_step(self.bucket.totals(self._selection, bins, start, end), edges)
 
-        return pl.concat(read_in_pieces(read, int(edges[0]), int(edges[-1])))
+        if not self._selection.labels:
+            with suppress(NotNumericError):
+                return pl.concat(read_in_pieces(read, int(edges[0]), int(edges[-1])))
+        events = self.read_events(int(edges[0]), int(edges[-1]))
+        return add_up(events, len(self._tag_columns), edges)
 
     def _by_step(self, frames: Iterable[pl.DataFrame], edges: Ints) -> pl.DataFrame:
         schema = dict.fromkeys(self._tag_columns, pl.String)
@@ -107,13 +186,45 @@ class InfluxSource(BucketStore, Source):
         return pl.concat(parts)
 
     def read_events(self, start: int, end: int) -> Iterator[pl.DataFrame]:
-        person = [] if self._selection.person is None else ["person"]
-        for frame in read_in_pieces(partial(self.bucket.events, self._selection), start, end):
-            yield self._in_scope(frame).select(*self._tag_columns, "time", "value", *person)
+        return self._read(self._selection, start, end)
+
+    def read_readings(self, start: int, end: int) -> Iterator[pl.DataFrame]:
+        return self._read(self._by_series(), start, end)
+
+    def last_readings(self, start: int, end: int) -> Iterator[pl.DataFrame]:
+        return self._read(self._by_series(), start, end, newest=True)
+
+    def _by_series(self) -> Selection:
+        if self._selection.labels and self._config.source.aggregate == "counter":
+            raise InputError(
+                f"{self._selection.labels[0]!r} is a field, and a counter's reading includes "
+                "events of every kind.",
+                "With `aggregate: counter`, give `where` only tags.",
+            )
+        return replace(self._selection, by_series=True)
+
+    def _read(
+        self, selection: Selection, start: int, end: int, newest: bool = False
+    ) -> Iterator[pl.DataFrame]:
+        frames = self._points(selection, start, end, newest)
+        if selection.any_type:
+            frames = checked_conversions(self._config, frames, partial(self._types, self._field))
+        more = ["person"] * (selection.person is not None) + ["series"] * selection.by_series
+        return (frame.select(*self._tag_columns, "time", "value", *more) for frame in frames)
+
+    def _points(
+        self, selection: Selection, start: int, end: int, newest: bool = False
+    ) -> Iterator[pl.DataFrame]:
+        read = partial(self.bucket.events, selection, newest=newest)
+        return map(self._in_scope, read_in_pieces(read, start, end))
 
     def _in_scope(self, frame: pl.DataFrame) -> pl.DataFrame:
         frame = frame.with_columns(pl.col(self._selection.tag_columns).fill_null(""))
         return frame.filter(self._filters) if self._filters else frame
+
+
+def _counting(measurement: str, field: str) -> Selection:
+    return Selection(measurement, field, counts_points=True, where={}, tags=[])
 
 
 def _fits_in_query(tag: str, values: tuple[str, ...]) -> bool:

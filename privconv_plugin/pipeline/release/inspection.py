@@ -1,0 +1,165 @@
+"""A look at the records before a first release, for what a config has silently got wrong.
+
+Only a verdict leaves this module.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from datetime import datetime
+
+import polars as pl
+
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.config.text import quoted
+from privconv_plugin.errors import InputError, RefusalError
+from privconv_plugin.stores.base import ConnectionLookup, Source
+from privconv_plugin.stores.fields import each_field
+from privconv_plugin.stores.opening import open_records
+from privconv_plugin.timeline import to_nanoseconds
+
+_SAMPLE_ROWS = 50_000
+_MANY_READINGS = 12
+_PATTERN = re.compile(r"(?s)([=!]~.*|/.+/i?|.*\*.*|\^.+|%.+|[^%]*[^%\d\s]%|!=.+|[<>]=?\s*\d.*)")
+_USE_COUNTER = (
+    "If it is a running total, write `aggregate: counter`: summed, one event is counted in every "
+    "later reading, and the guarantee fails."
+)
+
+
+@dataclass(frozen=True)
+class _Movement:
+    """How a sample of readings moves within its series."""
+
+    readings: int = 0
+    series: int = 0
+    rises: int = 0
+    slight_rises: int = 0
+    """By at most a twentieth."""
+    falls: int = 0
+    slight_falls: int = 0
+    """By less than half, which a restart hardly does."""
+
+    @property
+    def is_cumulative(self) -> bool:
+        """It nearly always rises; or, in a small sample, it creeps up and only falls far."""
+        if self.rises >= _MANY_READINGS and self.falls * 20 <= self.rises:
+            return True
+        creeps = self.slight_rises >= max(3, self.rises / 2, 3 * self.falls)
+        return creeps and not self.slight_falls
+
+
+def looks_cumulative(
+    config: StreamConfig, start: int, end: int, connections: ConnectionLookup | None = None
+) -> bool:
+    """Whether a field behaves like a counter in a sample of the records from `start` to `end`."""
+    if config.source.aggregate == "count":
+        return False
+    return any(_movement(one, start, end, connections).is_cumulative for one in each_field(config))
+
+
+def inspect_records(
+    config: StreamConfig, now: datetime, connections: ConnectionLookup | None = None
+) -> tuple[str, ...]:
+    """Raises InputError for what is surely a mistake, and returns warnings for the rest."""
+    span = to_nanoseconds(config.start), to_nanoseconds(now)
+    if span[0] >= span[1]:
+        return ()
+    warnings = list(_patterns(config, span, connections))
+    for one in each_field(config) if config.source.aggregate != "count" else ():
+        warnings += _judge(one, _movement(one, *span, connections))
+    return tuple(warnings)
+
+
+def _judge(config: StreamConfig, movement: _Movement) -> Iterator[str]:
+    source = config.source
+    field = f"The field {source.field!r}"
+    if source.aggregate != "counter":
+        if movement.is_cumulative and "aggregate" not in source.model_fields_set:
+            raise InputError(
+                f"{field} looks cumulative: within each series it keeps rising.",
+                f"{_USE_COUNTER} If each record holds only its own events, write `aggregate: sum`.",
+            )
+        if movement.is_cumulative:
+            yield f"{field} looks cumulative. {_USE_COUNTER}"
+    elif movement.readings >= _MANY_READINGS and movement.series == movement.readings:
+        yield (
+            f"{field} has one reading in each series so far, and a first reading counts as 0. "
+            "Make sure that no tag or column changes with every reading."
+        )
+    elif movement.slight_falls >= max(_MANY_READINGS, movement.rises / 4):
+        raise InputError(
+            f"{field} often falls, so it is not a counter, or it mixes several.",
+            "The guarantee would fail. Use `aggregate: sum` for counts of events, or give each "
+            "counter tags or columns of its own.",
+        )
+
+
+def _movement(
+    config: StreamConfig, start: int, end: int, connections: ConnectionLookup | None
+) -> _Movement:
+    """Any part of a counter's readings rises too, so the first to arrive will do."""
+    chunks: list[pl.DataFrame] = []
+    # A field that changes its type is for the release to refuse, at the window where it does.
+    with _opened(config, connections) as source, suppress(RefusalError):
+        for chunk in source.read_readings(start, end):
+            chunks.append(chunk.filter(pl.col("value").is_finite()))
+            if sum(map(len, chunks)) >= _SAMPLE_ROWS:
+                break
+    if not chunks:
+        return _Movement()
+    rows = pl.concat(chunks).sort("time")
+    series = pl.struct(pl.exclude("time", "value"))
+    value, before = pl.col("value"), pl.col("before")
+    rises, falls = value > before, value < before
+    counts = rows.with_columns(before=value.shift().over(series)).select(
+        readings=pl.len(),
+        series=before.null_count(),
+        rises=rises.sum(),
+        slight_rises=(rises & (value <= before * 1.05)).sum(),
+        falls=falls.sum(),
+        slight_falls=(falls & (value > before / 2)).sum(),
+    )
+    return _Movement(**counts.row(0, named=True))
+
+
+def _patterns(
+    config: StreamConfig, span: tuple[int, int], connections: ConnectionLookup | None
+) -> Iterator[str]:
+    """A value such as `/^web/` or `*` is taken for a pattern unless some record has it."""
+    ones = each_field(config)
+    source = ones[0].source
+    for key, lists in (("where", source.where), ("group_by", source.group_by)):
+        for tag, values in lists.items():
+            suspects = tuple(filter(_PATTERN.fullmatch, () if isinstance(values, str) else values))
+            if not suspects or any(
+                _occurs(one, {tag: suspects}, span, connections) for one in ones
+            ):
+                continue
+            cause = (
+                f"{quoted(suspects[0])} in `source.{key}.{tag}` looks like a pattern, but values "
+                "are literal, and no record has this one."
+            )
+            remedy = "List each value in full. For all values, leave the tag out."
+            if key == "where" or suspects == values:
+                raise InputError(cause, remedy)
+            yield f"{cause} {remedy}"
+
+
+def _occurs(
+    config: StreamConfig,
+    where: dict[str, tuple[str, ...]],
+    span: tuple[int, int],
+    connections: ConnectionLookup | None,
+) -> bool:
+    narrowed = config.source.model_copy(update={"where": config.source.where | where})
+    with _opened(config.model_copy(update={"source": narrowed}), connections) as source:
+        return source.has_events(*span)
+
+
+@contextmanager
+def _opened(config: StreamConfig, connections: ConnectionLookup | None) -> Iterator[Source]:
+    with closing(open_records(config, connections)) as source:
+        source.connect()
+        yield source
