@@ -6,6 +6,8 @@ import numpy as np
 import polars as pl
 import pytest
 
+from privconv_plugin.accounts.claims import overlaps
+from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.errors import InputError, RefusalError
 from privconv_plugin.operations.plan import plan_stream
 from privconv_plugin.operations.recovery import republish, resume, skip
@@ -81,15 +83,10 @@ def test_a_mistyped_path_does_not_join_two_accounts(workspace):
 
 
 @pytest.mark.parametrize(
-    ("column", "first", "second", "cells"),
-    [
-        ("_field", "clicks", "spend", ["clicks", "spend"]),
-        ("result", "sum", "mean", ["sum", "mean"]),
-        ("status", "200", "200.0", ["200.0"]),
-    ],
+    ("column", "first", "second"), [("_field", "clicks", "spend"), ("result", "sum", "mean")]
 )
-def test_two_views_of_one_event_are_not_disjoint(workspace, column, first, second, cells):
-    rows = [f"2026-01-01T0{h}:10:00Z,{value},3" for h in (0, 1) for value in cells]
+def test_two_views_of_one_event_are_not_disjoint(workspace, column, first, second):
+    rows = [f"2026-01-01T0{h}:10:00Z,{value},3" for h in (0, 1) for value in (first, second)]
     workspace.events.write_text("\n".join([f"time,{column},_value", *rows]))
     one, two = (
         workspace.source(field="_value", group_by={}, where={column: value})
@@ -98,6 +95,18 @@ def test_two_views_of_one_event_are_not_disjoint(workspace, column, first, secon
     workspace.run(1, source=one)
     with pytest.raises(RefusalError, match="clicks already used"):
         workspace.run(1, **other_stream(workspace, source=two))
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "is_shared"),
+    [("200", "200.0", True), ("true", "True", True), ("200", "2000", False), ("a", "A", False)],
+)
+def test_values_that_a_source_may_equate_are_not_disjoint(workspace, first, second, is_shared):
+    one, two = (
+        Stream.of(workspace.config(name=name, source=workspace.campaigns(value))).claim(range(1))
+        for name, value in (("one", first), ("two", second))
+    )
+    assert max(len(overlap.claims) for overlap in overlaps(one, [two])) == 1 + is_shared
 
 
 def test_counts_in_a_record_and_whole_records_do_not_compose(workspace):
