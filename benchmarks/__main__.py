@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, history, people, report, speed
+from benchmarks import accuracy, files, history, people, report, speed
 from benchmarks.bench import FOLDER, Bench, BenchError, timed
 from tests.support.influx.server import InfluxUnavailableError
 
@@ -26,6 +26,7 @@ SECTIONS = {
     "scheduled": history.scheduled,
     "scaling": speed.scaling,
     "people": people.run,
+    "files": files.run,
     "report": report.run,
     "dags": _dags,
 }

@@ -5,10 +5,12 @@ digests of a file's first and last bytes, which outlast a move, a copy and a lon
 name in `source.dataset`. One server has many URLs, so the server is no mark.
 """
 
+import gzip
 import hashlib
 import json
 import os
 import re
+import zlib
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -46,7 +48,7 @@ def marks_of(source: SourceConfig, parts: Iterable[Path], short: Collection[str]
     for part in parts:
         marks.add(_file_mark(part.resolve()))
         # The read itself reports a file that cannot be read.
-        with suppress(OSError):
+        with suppress(OSError, EOFError, zlib.error):
             for sample in _samples(part):
                 marks.add(_content_mark(sample))
                 earlier = (piece for n in lengths for piece in (sample[:n], sample[-n:]))
@@ -64,6 +66,11 @@ def _samples(path: Path) -> list[bytes]:
         return []
     with path.open("rb") as file:
         start = file.read(_SAMPLE_BYTES)
+        if start.startswith(b"\x1f\x8b"):
+            # By what it holds, so that a rotated log is known again. Its end is far to reach.
+            with gzip.open(path) as packed:
+                start = packed.read(_SAMPLE_BYTES)
+            return [start] if _ROW.search(start) else []
         header_end = start.find(b"\n") + 1
         file.seek(max(file.seek(0, os.SEEK_END) - _SAMPLE_BYTES, header_end))
         end = file.read(_SAMPLE_BYTES)

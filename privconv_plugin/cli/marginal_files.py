@@ -12,7 +12,7 @@ from privconv_plugin.errors import InputError
 from privconv_plugin.mechanisms.formula import Booleans
 from privconv_plugin.mechanisms.marginals import Marginal
 from privconv_plugin.stores.files.csv_text import csv_header, csv_lines
-from privconv_plugin.stores.files.parts import required_parts
+from privconv_plugin.stores.files.parts import partition_of, required_parts
 from privconv_plugin.stores.files.reading import LINE, BadRowError
 from privconv_plugin.stores.files.table import open_table, read_text_columns
 
@@ -31,7 +31,8 @@ def _checked(encoding: str | None) -> str | None:
 
 
 def header_of(path: Path, encoding: str | None) -> list[str]:
-    with open_table(required_parts(path)[0], (), _checked(encoding)) as table:
+    first = required_parts(path)[0]
+    with open_table(first, (), _checked(encoding), partition_of(first, path)) as table:
         names = [name for name in map(str.strip, table.header) if name]
     # Names are published, so someone's row must not pass for them.
     if 2 * sum(name.lower() in _YES + _NO for name in names) >= len(names):

@@ -17,7 +17,8 @@ class RunningSum(Filter):
     def __init__(self, timeline: Timeline, reset: timedelta) -> None:
         self.restart = self._reset = reset
         self._timeline = timeline
-        self._period = timeline.whole_steps(reset, "reset")
+        timeline.check_period(reset, "reset")
+        self._period = round(reset / timeline.step)
         self.memory = checked_memory(timeline.step_counts(reset)[1], "reset") - 1
 
     def demands(self, size: int) -> list[Demand]:
@@ -62,7 +63,7 @@ class RunningSumSpec(LinearSpec):
 
     type: Literal["running_sum"]
     reset: Duration
-    """How often the total returns to zero, counted from `start`."""
+    """How often the total returns to zero, counted from `start`. Months follow the calendar."""
 
     def build(self, timeline: Timeline) -> Filter:
         return RunningSum(timeline, self.reset)

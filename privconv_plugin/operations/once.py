@@ -16,6 +16,7 @@ from pydantic import ValidationError
 from privconv_plugin.config.limits import MAX_ONE_SHOT_STEPS
 from privconv_plugin.config.loader import parse_time
 from privconv_plugin.config.messages import locate_errors
+from privconv_plugin.config.paths import would_read
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.config.yaml_reader import Fault, UnreadableError, read_yaml
 from privconv_plugin.durations import Months, format_duration, parse_duration
@@ -123,12 +124,17 @@ def _in_options(fault: Fault) -> str:
     return f"{' '.join([option, *place])}: {fault.message}"
 
 
-def check_output(path: Path) -> None:
+def check_output(path: Path, source: Path) -> None:
     require_output_suffix(path)
     if os.path.lexists(path):
         raise InputError(
             f"{path} exists. If it is an earlier result, a second one would cost privacy again.",
             "Use it, or name a new file.",
+        )
+    if would_read(source, path):
+        raise InputError(
+            f"{path} would be among the files of {source}, and be read as events.",
+            "Write it somewhere else.",
         )
     if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise InputError(f"{path.parent} is not a folder that you may write in.", "Check --output.")

@@ -13,7 +13,7 @@ import pytest
 import xlsxwriter
 from pydantic import ValidationError
 
-from privconv_plugin.errors import InputError, TransientError
+from privconv_plugin.errors import InputError, RefusalError, TransientError
 from privconv_plugin.stores.files import json_lines
 from privconv_plugin.stores.files.parts import parts_of
 from privconv_plugin.stores.files.table import read_text_columns
@@ -78,6 +78,7 @@ def test_every_kind_gives_the_same_events(file_source, tmp_path, kind):
         (workbook(a=SHEET, b=SHEET), "sheets 'a' and 'b'"),
         (workbook(a=[*SHEET, ["Total", "007", 9]]), "Row 7 .* no time"),
         (workbook(a=[SHEET[2], [time(1), "007", 9]]), "Row 2 .* no time"),
+        (workbook(a=[SHEET[2], ["2026-01-01", "007", "1,234"]]), "Row 2 .* as a number"),
         (workbook(a=[]), "is empty"),
         ("clicks,campaign=007 count=3i 1767225600000000000\n", "line protocol"),
     ],
@@ -87,6 +88,20 @@ def test_faults_are_named(file_source, content, message):
     with pytest.raises(InputError, match=message) as raised:
         file_source(content).check_names()
     assert "007" not in str(raised.value)
+
+
+@pytest.mark.parametrize("kind", ["json", "workbook"])
+def test_a_stored_number_has_no_decimal_mark(file_source, kind):
+    assert totals(file_source(KINDS[kind], decimal="comma")) == TOTALS
+
+
+def test_a_file_keeps_its_account_when_it_is_compressed(workspace):
+    workspace.run(1)
+    packed = workspace.folder / "old.csv.gz"
+    packed.write_bytes(gzip.compress(workspace.events.read_bytes()))
+    keys = {"source": workspace.source(path=packed), "sink": {"path": packed.with_name("b.csv")}}
+    with pytest.raises(RefusalError, match="clicks"):
+        workspace.run(1, name="again", **keys)
 
 
 def test_a_workbook_names_the_extra_that_it_needs(file_source, monkeypatch):
@@ -139,9 +154,8 @@ def test_a_folder_or_glob_reads_each_part_once(file_source, exports, pattern):
 
 def test_folders_give_their_columns_to_their_parts(file_source, tmp_path):
     for (campaign,), rows in FRAME.group_by("campaign"):
-        (folder := tmp_path / "parts" / f"campaign={campaign.replace('ü', '%C3%BC')}").mkdir(
-            parents=True
-        )
+        name = campaign.replace("ü", "%C3%BC")
+        (folder := tmp_path / "parts" / "date=2026-01-01" / f"campaign={name}").mkdir(parents=True)
         rows.drop("campaign").write_parquet(folder / "part-0.parquet")
     assert totals(file_source("", path=str(tmp_path / "parts"))) == TOTALS
 

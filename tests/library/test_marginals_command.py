@@ -110,3 +110,14 @@ def test_bad_input_gets_a_message_and_no_output(marginals, tmp_path, content, op
     assert message in messages
     assert "P1" not in messages
     assert content is None or (tmp_path / "people.csv").read_text() == content
+
+
+def test_parts_of_any_kind_are_one_table(marginals, tmp_path):
+    for answer, line in (("yes", '{"insured": true}\n'), ("no", '{"insured": false}\n')):
+        (folder := tmp_path / "people" / f"smoker={answer}").mkdir(parents=True)
+        (folder / "a.jsonl").write_text(line * 2)
+    _, rows, _ = marginals(None, "--way", "2", name="people")
+    assert rows[0][1:3] == ["insured", "smoker"]
+    assert [row[-1] for row in counts(rows)] == [2, 0, 0, 2]
+    code, _, messages = marginals(None, "--way", "1", "--output", "people/b.csv", name="people")
+    assert (code, "among the files" in messages) == (2, True)

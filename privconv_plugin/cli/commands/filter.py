@@ -9,7 +9,13 @@ import typer
 
 
 def command(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A CSV or Parquet file.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE",
+            help="A CSV, Parquet, JSON lines or xlsx file; a folder; or a glob in quotes.",
+        ),
+    ],
     filters: Annotated[
         list[str],
         typer.Option(
@@ -72,7 +78,7 @@ def command(
         "filters": [once.read_block(text, "--filter") for text in filters],
     }
     if output:
-        once.check_output(output)
+        once.check_output(output, file)
     with once.filtered(settings, output.suffix if output else ".csv") as (config, result):
         unit = "person" if config.protect.person else "event"
         if config.protect.events:

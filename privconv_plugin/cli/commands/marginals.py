@@ -9,7 +9,7 @@ from privconv_plugin.errors import InputError
 
 def command(
     file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="CSV or Parquet, with one row per person.")
+        Path, typer.Argument(metavar="FILE", help="A file, folder or glob with one row per person.")
     ],
     epsilon: Annotated[float, typer.Option(help="ε, for all the results together.")],
     delta: Annotated[float, typer.Option(help="δ, such as 1e-6.")],
@@ -49,7 +49,7 @@ def command(
     if output is not None:
         if output.suffix.lower() != ".csv":
             raise InputError("The marginals are written as CSV.", "End --output with .csv.")
-        check_output(output)
+        check_output(output, file)
     if way is not None and not attribute:
         attribute = header_of(file, encoding)
     # The reader matches names to the file's columns, so here each is taken to exist.

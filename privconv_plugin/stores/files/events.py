@@ -14,7 +14,7 @@ from privconv_plugin.stores.files.columns import suggestion
 from privconv_plugin.stores.files.conventions import Conventions, time_name
 from privconv_plugin.stores.files.numbers import NumberReader
 from privconv_plugin.stores.files.part import Part, Seen, labels_of, wanted_by
-from privconv_plugin.stores.files.parts import required_parts
+from privconv_plugin.stores.files.parts import partition_of, required_parts
 from privconv_plugin.stores.files.reading import LINE
 from privconv_plugin.stores.files.table import open_table
 from privconv_plugin.stores.files.times import TimeReader
@@ -69,7 +69,8 @@ class EventFile:
     @contextmanager
     def _open(self, path: Path) -> Iterator[Part]:
         encoding = self._config.source.encoding or self._conventions.fixed.get("encoding")
-        with open_table(path, wanted_by(self._config), encoding) as table:
+        partition = partition_of(path, self._path)
+        with open_table(path, wanted_by(self._config), encoding, partition) as table:
             yield Part(table, self._config, encoding)
 
     def _survey(self, cells: Callable[[Part, pl.DataFrame], pl.Series]) -> Iterator[pl.Series]:
@@ -96,4 +97,6 @@ def _time_cells(part: Part, rows: pl.DataFrame) -> pl.Series:
 
 
 def _value_cells(part: Part, rows: pl.DataFrame) -> pl.Series:
-    return rows[part.value or ""]
+    """Those that can show a decimal mark."""
+    cells = rows[part.value or ""]
+    return cells if part.table.kind in ("CSV", "Parquet") else cells.clear()

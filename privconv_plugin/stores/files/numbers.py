@@ -39,8 +39,7 @@ class NumberReader:
         """Floats; null for an empty cell or a word for one. True is 1, and false is 0."""
         if cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null):
             return cells.cast(pl.Float64)
-        by_program = table.is_influx_export and table.delimiter == ","
-        if by_program or table.kind in ("JSON", "workbook"):
+        if table.is_influx_export and table.delimiter == ",":
             self._conventions.settle({"decimal": self.found}, table.path)
             self._conventions.settle({"decimal": "point"}, table.path)
             self._mark.way = self._mark.way or 0
@@ -48,7 +47,14 @@ class NumberReader:
         if not whole.has_nulls():
             return whole.cast(pl.Float64)
         text = _tidy(cells)
-        values = self._mark.choose(_readings(text), lines, cells.name)
+        if table.kind in ("JSON", "workbook"):
+            # Their own numbers come with a point, and cannot be told from text that has one.
+            values = _reading(text, ".", ",")
+            cause = f"has text in column {cells.name!r} whose comma may be a decimal mark."
+            in_doubt = text.str.contains(",") & _reading(text, ",", ".").is_not_null()
+            reject_rows(lines, in_doubt, cause, "Store it as a number.")
+        else:
+            values = self._mark.choose(_readings(text), lines, cells.name)
         reject_rows(
             lines,
             values.is_null() & ~text.str.contains(_MISSING),

@@ -65,7 +65,8 @@ def _files_in(path: Path) -> Iterator[Path]:
             yield from _files_in(entry)
 
 
-def partition_of(part: Path) -> dict[str, str]:
-    """The columns that folders such as `campaign=spring` give to the rows within them."""
-    pairs = (name.split("=", 1) for name in part.parent.parts if "=" in name[1:])
+def partition_of(part: Path, path: Path) -> dict[str, str]:
+    """The columns that folders such as `campaign=spring`, below `path`, give to a part."""
+    folders = part.relative_to(split_glob(path)[0]).parent.parts
+    pairs = (name.split("=", 1) for name in folders if "=" in name[1:])
     return {unquote(key): "" if value == _NO_VALUE else unquote(value) for key, value in pairs}

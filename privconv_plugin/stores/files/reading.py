@@ -133,6 +133,8 @@ def kind_of(path: Path, file: BinaryIO) -> Kind:
     for magic, (kind, remedy) in _OTHER_KINDS.items():
         if re.match(magic, start):
             raise InputError(f"{path} is {kind}.", remedy)
+    if {".jsonl", ".ndjson"} & set(path.suffixes[-2:]):
+        return "JSON"
     return "JSON" if re.match(rb'[\xff\xfe]*\s*\{\s*["}]', start.replace(b"\0", b"")) else "CSV"
 
 

@@ -1,6 +1,6 @@
 """A user's file as a table, whatever its kind."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -19,21 +19,21 @@ from privconv_plugin.stores.files.parts import partition_of, required_parts
 from privconv_plugin.stores.files.reading import LINE, BadRowError, Kind
 from privconv_plugin.stores.files.workbook import sheets_of
 
+_Rows = CsvRows | JsonRows | ParquetRows
+
 
 class Table:
     """An open file. Folders such as `campaign=spring` give it the columns that it lacks."""
 
-    def __init__(self, path: Path, kind: Kind, rows: CsvRows | JsonRows | ParquetRows) -> None:
+    def __init__(self, path: Path, kind: Kind, rows: _Rows, partition: Mapping[str, str]) -> None:
         if not rows.header:
             raise InputError(f"{path} is empty.", "It needs at least a header row.")
         self.path, self.kind, self._rows = path, kind, rows
         self.delimiter = rows.delimiter if isinstance(rows, CsvRows) else None
-        self._partition = {
-            key: value
-            for key, value in partition_of(path).items()
-            if find_column(rows.header, key) is None
+        self.partition = {
+            key: value for key, value in partition.items() if find_column(rows.header, key) is None
         }
-        self.header = [*rows.header, *self._partition]
+        self.header = [*rows.header, *self.partition]
         self.is_influx_export = kind == "CSV" and is_influx_export(self.header)
 
     def has(self, name: str) -> bool:
@@ -48,8 +48,8 @@ class Table:
         With `timed`, the first name is that of a date or time.
         """
         names = list(dict.fromkeys(names))
-        values = list(self._partition.values())
-        found = positions_of(list(self._partition), names)
+        values = list(self.partition.values())
+        found = positions_of(list(self.partition), names)
         constants = {name: pl.lit(values[at]) for name, at in found.items()}
         stored = [name for name in names if name not in constants]
         rows = self._rows
@@ -63,28 +63,32 @@ class Table:
 
 
 @contextmanager
-def open_table(path: Path, wanted: Wanted, encoding: str | None = None) -> Iterator[Table]:
+def open_table(
+    path: Path,
+    wanted: Wanted,
+    encoding: str | None = None,
+    partition: Mapping[str, str] | None = None,
+) -> Iterator[Table]:
     """The table. Within the block, a BadRowError becomes an InputError that names the file."""
-    folders = list(partition_of(path))
-    wanted = [names for names in wanted if score(folders, [names]) == 0]
-    kind: Kind = "CSV"
+    wanted = [names for names in wanted if not score(list(partition or {}), [names])]
     with reading.open_unchanging(path) as packed, reading.unpacked(path, packed) as file:
+        kind = reading.kind_of(path, file)
         try:
-            kind = reading.kind_of(path, file)
-            if kind == "Parquet":
-                yield Table(path, kind, ParquetRows(path))
-            elif kind == "workbook":
-                yield Table(path, kind, _sheet(path, file, wanted))
-            elif kind == "JSON":
-                yield Table(path, kind, JsonRows(reading.decode(file, encoding)))
-            else:
-                text = reading.decode(file, encoding)
-                yield Table(path, kind, CsvRows(text, find_header(text, wanted)))
+            yield Table(path, kind, _rows(path, file, kind, wanted, encoding), partition or {})
         except BadRowError as fault:
             place = f"{'Line' if kind in ('CSV', 'JSON') else 'Row'} {fault.line} of {path}"
             raise InputError(f"{place} {fault.cause}", fault.remedy) from None
         except UnicodeError:
             raise InputError(f"{path} is not {encoding} text.", "Correct `encoding`.") from None
+
+
+def _rows(path: Path, file: BinaryIO, kind: Kind, wanted: Wanted, encoding: str | None) -> _Rows:
+    if kind == "Parquet":
+        return ParquetRows(path)
+    if kind == "workbook":
+        return _sheet(path, file, wanted)
+    text = reading.decode(file, encoding)
+    return JsonRows(text) if kind == "JSON" else CsvRows(text, find_header(text, wanted))
 
 
 def _sheet(path: Path, file: BinaryIO, wanted: Wanted) -> CsvRows:
@@ -113,7 +117,8 @@ def read_text_columns(
     A BadRowError that is thrown into the iterator comes back with its file's name.
     """
     for part in required_parts(path):
-        with open_table(part, [[name] for name in columns or ()], encoding) as table:
+        wanted = [[name] for name in columns or ()]
+        with open_table(part, wanted, encoding, partition_of(part, path)) as table:
             columns = columns or list(filter(None, map(str.strip, table.header)))
             for name in columns:
                 if not table.has(name):

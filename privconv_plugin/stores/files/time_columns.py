@@ -54,6 +54,9 @@ class TimeColumns:
 
     def _detected(self) -> str:
         found = [name for name in TIME_NAMES if self._table.has(name)]
+        # Parts are often filed under the date of their own times.
+        folders = set(map(fold, self._table.partition))
+        found = [name for name in found if name not in folders] or found
         if "_time" in found or len(found) == 1:
             return found[-1]
         if not found:
