@@ -7,7 +7,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Packages are compiled on first use, and without a cache every command would start slowly.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test lint bench
+.PHONY: demo install test test-airflow lint bench
 
 demo: install
 	@$(BIN)/privconv demo
@@ -16,6 +16,11 @@ install: .venv/installed
 
 test: .venv/installed-dev
 	$(ONE_THREAD) $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(TESTS)
+
+# It installs each older Airflow under .cache/. Also known: 2.10, 3.0 and 3.2.
+VERSIONS ?= 2.11 3.1 3.3
+test-airflow: .venv/installed-dev
+	VERSIONS="$(VERSIONS)" $(ONE_THREAD) $(BIN)/pytest --durations 0 tests/airflow/versions.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

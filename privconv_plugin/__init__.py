@@ -20,11 +20,13 @@ __all__ = [
     "TransientError",
     "compressibility_bound",
     "error_figures",
+    "load_config",
     "private_convolve",
     "private_marginals",
 ]
 
 if TYPE_CHECKING:
+    from privconv_plugin.config.loader import load_config
     from privconv_plugin.mechanisms.bounds import ErrorFigures, compressibility_bound, error_figures
     from privconv_plugin.mechanisms.marginals import Marginal, private_marginals
     from privconv_plugin.mechanisms.one_shot import Convolution, private_convolve
@@ -37,6 +39,7 @@ else:
         "Marginal": "mechanisms.marginals",
         "compressibility_bound": "mechanisms.bounds",
         "error_figures": "mechanisms.bounds",
+        "load_config": "config.loader",
         "private_convolve": "mechanisms.one_shot",
         "private_marginals": "mechanisms.marginals",
     }

@@ -6,16 +6,18 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from privconv_plugin.airflow.assets import sink_asset
     from privconv_plugin.airflow.factory import stream_dag
+    from privconv_plugin.airflow.folder import stream_dags
     from privconv_plugin.airflow.operator import PrivconvOperator
     from privconv_plugin.airflow.timetable import WindowTimetable
 
-__all__ = ["PrivconvOperator", "WindowTimetable", "sink_asset", "stream_dag"]
+__all__ = ["PrivconvOperator", "WindowTimetable", "sink_asset", "stream_dag", "stream_dags"]
 
 _MODULES = {
     "PrivconvOperator": "operator",
     "WindowTimetable": "timetable",
     "sink_asset": "assets",
     "stream_dag": "factory",
+    "stream_dags": "folder",
 }
 
 

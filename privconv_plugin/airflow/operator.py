@@ -1,23 +1,26 @@
 """The task that releases and publishes a stream's due windows."""
 
 import os
-import re
 from collections.abc import Callable
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, TypeVar
 
 from airflow.sdk import BaseOperator, Context
-from airflow.sdk.exceptions import (
+from airflow.sdk.log import mask_secret
+
+from privconv_plugin.airflow.assets import sink_asset
+from privconv_plugin.airflow.compat import (
+    DOUBLING,
     AirflowException,
     AirflowFailException,
     AirflowTaskTerminated,
     AirflowTaskTimeout,
+    conf,
 )
-from airflow.sdk.log import mask_secret
-
-from privconv_plugin.airflow.assets import sink_asset
 from privconv_plugin.airflow.executors import require_shared_ledger
+from privconv_plugin.airflow.ledger_url import lookup_ledger, require_no_password
+from privconv_plugin.airflow.streams import Stream
 from privconv_plugin.airflow.timetable import plain_utc
 from privconv_plugin.config.loader import load_config
 from privconv_plugin.config.stream import StreamConfig
@@ -26,8 +29,6 @@ from privconv_plugin.timeline import format_time
 
 Result = TypeVar("Result")
 
-_PASSWORD_IN_URL = re.compile(r"://[^:/]*:[^@]+@|[?&]password=")
-
 
 class PrivconvOperator(BaseOperator):
     """Release and publish every window of a stream that was due when the run was.
@@ -35,7 +36,8 @@ class PrivconvOperator(BaseOperator):
     Running it again, at any time and for any interval, never draws noise twice.
 
     :param config: the stream's YAML file, relative to the DAG's file, or a loaded config.
-    :param ledger_url: a SQLAlchemy URL without a password. Default: PRIVCONV_LEDGER on the worker.
+    :param ledger_url: `airflow://<connection id>`, or a SQLAlchemy URL without a password.
+        Default: PRIVCONV_LEDGER on the worker.
     """
 
     ui_color = "#d7e8f7"
@@ -43,20 +45,15 @@ class PrivconvOperator(BaseOperator):
     def __init__(
         self,
         *,
-        config: StreamConfig | str | os.PathLike[str],
+        config: Stream,
         ledger_url: str | None = None,
         retries: int = 5,
         retry_delay: timedelta | float = timedelta(seconds=30),
-        retry_exponential_backoff: float = 2.0,
+        retry_exponential_backoff: float = DOUBLING,
         max_retry_delay: timedelta | float | None = timedelta(minutes=10),
         **kwargs: Any,
     ) -> None:
-        if ledger_url and _PASSWORD_IN_URL.search(ledger_url):
-            raise InputError(
-                "ledger_url holds a password. Airflow stores and shows a DAG's code and arguments, "
-                "and whoever reads the ledger can take the noise off.",
-                "Set PRIVCONV_LEDGER on the workers instead, or keep the password in ~/.pgpass.",
-            )
+        require_no_password(ledger_url, "ledger_url")
         super().__init__(
             retries=retries,
             retry_delay=retry_delay,
@@ -96,11 +93,12 @@ class PrivconvOperator(BaseOperator):
         from privconv_plugin.operations.plan_text import describe_plan
         from privconv_plugin.pipeline.run import run_stream
 
-        self._mask_secrets()
-        require_shared_ledger(self.ledger_url, self.executor)
-        self.log.info("%s", describe_plan(plan_stream(self.config, self.ledger_url)))
+        ledger_url = lookup_ledger(self.ledger_url)
+        self._mask_secrets(ledger_url)
+        require_shared_ledger(ledger_url, conf.get("core", "executor") or "", self.executor)
+        self.log.info("%s", describe_plan(plan_stream(self.config, ledger_url)))
         result = run_stream(
-            self.config, ledger_url=self.ledger_url, until=until, connections=lookup_connection
+            self.config, ledger_url=ledger_url, until=until, connections=lookup_connection
         )
         for warning in result.warnings:
             self.log.warning("%s", warning)
@@ -111,10 +109,10 @@ class PrivconvOperator(BaseOperator):
             "released_until": result.released_until and format_time(result.released_until),
         }
 
-    def _mask_secrets(self) -> None:
+    def _mask_secrets(self, ledger_url: str | None) -> None:
         from privconv_plugin.ledger.location import resolve_url
 
-        secrets = [resolve_url(self.ledger_url).password]
+        secrets = [resolve_url(ledger_url).password]
         for location in (self.config.source, self.config.sink):
             variables = filter(None, (location.token_env, location.password_env))
             secrets += [os.environ.get(variable) for variable in variables]

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any, Self
 import pendulum
 from airflow.timetables.base import DagRunInfo, DataInterval, TimeRestriction, Timetable
 
+from privconv_plugin.airflow.streams import Stream, as_config
 from privconv_plugin.durations import format_duration, parse_duration
 from privconv_plugin.timeline import Timeline, format_time
 
 if TYPE_CHECKING:
-    from privconv_plugin.config.stream import StreamConfig
+    from airflow.utils.types import DagRunType
 
 
 class WindowTimetable(Timetable):
@@ -26,7 +27,9 @@ class WindowTimetable(Timetable):
         )
 
     @classmethod
-    def of(cls, config: "StreamConfig") -> Self:
+    def of(cls, config: Stream) -> Self:
+        """`config` is a YAML file, relative to the calling file, or a loaded config."""
+        config = as_config(config)
         return cls(config.timeline, config.lateness, config.end)
 
     @property
@@ -73,6 +76,25 @@ class WindowTimetable(Timetable):
         if restriction.latest is not None and interval.start > restriction.latest:
             return None
         return DagRunInfo(run_after=interval.end + self._lateness, data_interval=interval)
+
+    def generate_run_id(
+        self,
+        *,
+        run_type: "DagRunType",
+        run_after: pendulum.DateTime,
+        data_interval: DataInterval | None,
+        **extra: Any,
+    ) -> str:
+        """Airflow's id is `run_after` alone, which an edit can give to a second window.
+
+        A repeated id crashes the scheduler. It does check that no run has the interval's start.
+        """
+        usual = super().generate_run_id(
+            run_type=run_type, run_after=run_after, data_interval=data_interval, **extra
+        )
+        if run_type == "manual" or data_interval is None:
+            return usual
+        return f"{usual}__{plain_utc(data_interval.start).isoformat()}"
 
     def _due(self, now: datetime) -> int:
         closed = now - self._lateness

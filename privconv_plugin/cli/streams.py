@@ -17,18 +17,18 @@ if TYPE_CHECKING:
 
 
 def lookup_connection(connection_id: str) -> "Endpoint":
-    try:
-        from privconv_plugin.airflow.connections import lookup_connection
-    except ModuleNotFoundError:
-        raise InputError(
-            f"The connection {connection_id!r} is Airflow's, and Airflow is not installed here.",
-            "Run this where Airflow runs, or use `url` and `token_env` in the config.",
-        ) from None
+    from privconv_plugin.airflow.connections import lookup_connection
+
     return lookup_connection(connection_id)
 
 
 def for_each_stream(paths: Sequence[Path], act: Callable[["StreamConfig"], int | None]) -> None:
     """Act on each stream once. One that fails does not stop the others, but sets the exit code."""
+    raise typer.Exit(for_each_file(paths, lambda _, config: act(config)))
+
+
+def for_each_file(paths: Sequence[Path], act: Callable[[Path, "StreamConfig"], int | None]) -> int:
+    """Returns the exit code of the first stream that failed."""
     from privconv_plugin.config.loader import find_configs, load_config
 
     files = [file for path in paths for file in (find_configs(path) if path.is_dir() else [path])]
@@ -41,7 +41,7 @@ def for_each_stream(paths: Sequence[Path], act: Callable[["StreamConfig"], int |
             config = load_config(file)
             if config.name not in seen:
                 seen[config.name] = file, config
-                code = act(config)
+                code = act(file, config)
                 exit_code = exit_code or code or 0
             elif seen[config.name][1].model_dump() != config.model_dump():
                 raise InputError(
@@ -51,7 +51,7 @@ def for_each_stream(paths: Sequence[Path], act: Callable[["StreamConfig"], int |
         except PrivconvError as error:
             typer.echo(f"Error: {error}", err=True)
             exit_code = exit_code or error.exit_code
-    raise typer.Exit(exit_code)
+    return exit_code
 
 
 def print_json(value: object) -> None:

@@ -5,7 +5,9 @@ import pytest
 from airflow.sdk import Connection
 
 from privconv_plugin.airflow.connections import to_endpoint
+from privconv_plugin.airflow.ledger_url import to_ledger_url
 from privconv_plugin.errors import InputError
+from privconv_plugin.ledger.location import resolve_url
 from privconv_plugin.stores.base import Endpoint
 
 TOKEN = "s3cr3t-t0ken=="
@@ -41,6 +43,8 @@ def test_the_url_follows_the_providers_defaults(fields, url):
         ({"extra": json.dumps({"extra__influxdb__token": TOKEN})}, {"token": TOKEN}),
         ({"extra": '{"token": "", "org": ""}', "password": TOKEN}, {"token": TOKEN}),
         ({"conn_type": "influxdb3", "login": "me", "password": TOKEN}, {"token": TOKEN}),
+        ({"conn_type": "generic", "password": TOKEN}, {"token": TOKEN}),
+        ({"conn_type": "privconv_influxdb", "extra": '{"org": "o"}'}, {"org": "o"}),
         ({"login": "me", "password": "pw"}, {"username": "me", "password": "pw"}),
     ],
 )
@@ -70,6 +74,40 @@ def test_a_bad_connection_is_explained_without_its_secret(fields, complaint):
         endpoint(**fields)
     assert TOKEN not in str(caught.value)
     assert caught.value.__context__ is None
+
+
+def ledger(**fields):
+    usual = {"conn_type": "postgres", "host": "db", "schema": "ledger"}
+    return resolve_url(to_ledger_url("ledger", BLANK | usual | fields))
+
+
+@pytest.mark.parametrize("host", ["db.internal", "::1"])
+def test_a_ledgers_connection_keeps_awkward_text_and_only_libpqs_options(host):
+    extra = json.dumps({"sslmode": "require", "cursor": "dictcursor"})
+    url = ledger(host=host, port=6432, login="a@b", password="p@:/?%40 +", extra=extra)
+    assert (url.host, url.port, url.database) == (host, 6432, "ledger")
+    assert (url.username, url.password) == ("a@b", "p@:/?%40 +")
+    assert url.query == {"sslmode": "require"}
+
+
+def test_a_ledger_may_be_behind_a_socket_or_in_a_file(tmp_path):
+    assert ledger(host="/run/postgresql").query == {"host": "/run/postgresql"}
+    assert ledger(conn_type="sqlite", host=str(tmp_path / "a?b")).database == str(tmp_path / "a?b")
+
+
+@pytest.mark.parametrize(
+    ("fields", "complaint"),
+    [
+        ({"conn_type": "mysql"}, "Use postgres"),
+        ({"schema": None}, "a server and a database"),
+        ({"host": f"postgresql://me:{TOKEN}@db"}, "name alone"),
+        ({"conn_type": "sqlite", "host": "ledger.sqlite"}, "absolute path"),
+    ],
+)
+def test_a_bad_connection_never_becomes_another_ledger(fields, complaint):
+    with pytest.raises(InputError, match=complaint) as caught:
+        ledger(**fields)
+    assert TOKEN not in str(caught.value)
 
 
 LOOK_UP = """

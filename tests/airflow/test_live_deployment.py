@@ -100,6 +100,25 @@ def test_a_trigger_with_a_future_date_waits_without_holding_up_the_schedule(live
     assert all(started > triggered for *_, started in live.runs("ads"))
 
 
+def test_edits_of_lateness_end_and_window_leave_the_scheduler_running(live):
+    runs = live.cluster.sql(
+        "SELECT data_interval_end, run_after, state FROM dag_run"
+        " WHERE dag_id = 'privconv_edited' ORDER BY 1"
+    )
+    ends, due, states = zip(*runs, strict=True)
+    assert [(end - live.edited_start) / HOUR for end in ends] == [8, 9, 10, 12]
+    assert len(set(due)) == 1
+    # The ledger refuses the new window.
+    assert states == ("success", "success", "success", "failed")
+    assert assert_released_once(live, "edited", live.edited_start, HOURLY_STEP, HOUR) == 10
+    assert "Failed creating DagRun" not in live.cluster.logs()
+
+
+def test_a_new_streams_dag_is_paused_whatever_airflows_default(live):
+    streams = (*QUICK_STREAMS, "hourly", "misspelt", "edited")
+    assert live.paused_at_first == {f"privconv_{name}" for name in streams}
+
+
 def test_a_refusal_is_not_retried(live):
     tasks = "SELECT state, try_number FROM task_instance WHERE dag_id = 'privconv_misspelt'"
     assert live.cluster.sql(tasks) == [("failed", 1)]

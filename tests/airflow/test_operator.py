@@ -158,11 +158,10 @@ LOCAL = "airflow.executors.local_executor.LocalExecutor"
         ("LocalExecutor", "CeleryExecutor", True),
     ],
 )
-def test_sqlite_is_refused_on_many_machines(monkeypatch, executors, task_executor, refused):
-    monkeypatch.setenv("AIRFLOW__CORE__EXECUTOR", executors)
-    require_shared_ledger("postgresql+psycopg://db/ledger", task_executor)
+def test_sqlite_is_refused_on_many_machines(executors, task_executor, refused):
+    require_shared_ledger("postgresql+psycopg://db/ledger", executors, task_executor)
     try:
-        require_shared_ledger(None, task_executor)
+        require_shared_ledger(None, executors, task_executor)
     except RefusalError:
         assert refused
     else:

@@ -3,6 +3,7 @@
 import re
 import ssl
 import zlib
+from base64 import b64encode
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from urllib.parse import urlencode
@@ -32,10 +33,9 @@ class Transport:
         if endpoint.token:
             self._headers = {"Authorization": f"Token {endpoint.token}"}
         elif endpoint.username:
-            self._headers = urllib3.make_headers(
-                basic_auth=f"{endpoint.username}:{endpoint.password or ''}",
-                basic_auth_encoding="utf-8",
-            )
+            # Only the newest urllib3 can be told to encode this as UTF-8.
+            login = b64encode(f"{endpoint.username}:{endpoint.password or ''}".encode()).decode()
+            self._headers = {"Authorization": f"Basic {login}"}
         self._pool = urllib3.PoolManager(
             ssl_context=self.tls,
             retries=NO_REDIRECTS,

@@ -4,6 +4,7 @@ import json
 import threading
 from collections import defaultdict
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import sqlalchemy
 
@@ -20,9 +21,8 @@ _FOLLOWER = """\
 from airflow.providers.standard.operators.empty import EmptyOperator
 from airflow.sdk import DAG
 from privconv_plugin.airflow import sink_asset
-from privconv_plugin.config.loader import load_config
 
-with DAG("follower", schedule=sink_asset(load_config({path!r}))):
+with DAG("follower", schedule=sink_asset({path!r})):
     EmptyOperator(task_id="follow")
 """
 
@@ -59,6 +59,7 @@ class Scenario:
         self.start = now - 3 * WINDOW
         # Its next window is not due for 55 minutes.
         self.hourly_start = now - HOURS_DUE * HOUR - timedelta(minutes=10)
+        self.edited_start = now - 12 * HOUR - timedelta(minutes=10)
         self.lost_lines, self.seeds = [], set()
         self._worker_is_dead = threading.Event()
 
@@ -66,7 +67,8 @@ class Scenario:
         self._write_files()
         self._inject_faults()
         connection = {"connection_id": "sink", "conn_type": "influxdb", "host": self.proxy.url}
-        self.cluster.start(dags=5)
+        self.cluster.start(dags=6)
+        self.paused_at_first = self.cluster.unpause()
         self.cluster.api(
             "POST", "connections", connection | {"extra": json.dumps({"token": SINK_TOKEN})}
         )
@@ -75,6 +77,7 @@ class Scenario:
         self._kill_a_worker()
         self.cluster.wait_for("two scheduled runs of each quick stream", self._pause_when_done)
         self._press_buttons()
+        self._edit_a_stream()
         self.cluster.wait_for_scheduler()
         self._wait_until_none(
             "the last tasks to end", "task_instance WHERE state IN ('queued', 'running')"
@@ -94,6 +97,11 @@ class Scenario:
         plant_events(self.influx, self.raw, "hourly", self.hourly_start, HOURLY_STEP, 500)
         hourly = {"step": "10m", "window": "1h", "lateness": "5m"}
         write_stream(folder, "hourly", source, sink, start=self.hourly_start.isoformat(), **hourly)
+        plant_events(self.influx, self.raw, "edited", self.edited_start, HOURLY_STEP, 80)
+        self._write_edited = partial(
+            write_stream, folder, "edited", source, sink, start=self.edited_start, **hourly
+        )
+        self._write_edited(lateness="4h5m")
         (folder / "broken.yaml").write_text("name: [")
         self.cluster.add_file("dags/follower.py", _FOLLOWER.format(path=str(folder / "ads.yaml")))
         self.cluster.add_file("config/airflow_local_settings.py", _POLICY)
@@ -169,6 +177,28 @@ class Scenario:
             "dag_run WHERE dag_id IN ('privconv_hourly', 'privconv_misspelt')"
             " AND state IN ('queued', 'running')",
         )
+
+    def _edit_a_stream(self):
+        """After each edit, the next window falls due at the very time that the last one did."""
+        edits = [
+            {"lateness": "3h5m"},
+            {"lateness": "5m", "end": self.edited_start + 9 * HOUR},
+            {"lateness": "2h5m", "end": self.edited_start + 10 * HOUR},
+            {"lateness": "5m", "window": "2h"},
+        ]
+        file = self.cluster.api("GET", "dags/privconv_edited")["file_token"]
+        unfinished = "dag_run WHERE dag_id = 'privconv_edited' AND state IN ('queued', 'running')"
+        self.cluster.wait_for("the run before the edits", lambda: self.runs("edited"))
+        for edit in edits:
+            self._write_edited(**edit)
+            self.cluster.api("PUT", f"parseDagFile/{file}")
+            summary = f"every {edit.get('window', '1h')} + {edit['lateness']}"
+            self._wait_until_none(
+                f"the edit to {summary}",
+                "dag WHERE dag_id = 'privconv_edited'"
+                f" AND (timetable_summary <> '{summary}' OR next_dagrun_create_after < now())",
+            )
+            self._wait_until_none(f"the run after the edit to {summary}", unfinished)
 
     def _trigger(self, name, run_id, **times):
         body = {key: time and time.isoformat() for key, time in times.items()}

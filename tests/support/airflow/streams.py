@@ -30,7 +30,7 @@ def write_stream(folder, name, source, sink, **settings):
     stream = {
         "name": name,
         "budget": {"epsilon": 1.0, "delta": 1e-6},
-        "source": read | source,
+        "source": read | {"aggregate": "sum"} | source,
         "sink": {"measurement": f"{name}_private"} | sink,
         "filters": [
             {"name": "recent", "type": "decayed_sum", "decay": "exponential", "factor": 0.9}
