@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, files, history, people, report, speed
+from benchmarks import accuracy, amounts, files, history, people, report, speed
 from benchmarks.bench import FOLDER, Bench, BenchError, timed
 from tests.support.influx.server import InfluxUnavailableError
 
@@ -20,6 +20,7 @@ def _dags(bench: Bench) -> None:
 
 SECTIONS = {
     "accuracy": accuracy.run,
+    "amounts": amounts.run,
     "noise": speed.noise,
     "job": speed.job,
     "ledger": history.ledger,
@@ -30,7 +31,7 @@ SECTIONS = {
     "report": report.run,
     "dags": _dags,
 }
-_NEED_PEERS = {"accuracy", "noise", "job"}
+_NEED_PEERS = {"accuracy", "amounts", "noise", "job"}
 
 
 def _options() -> argparse.Namespace:

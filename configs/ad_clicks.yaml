@@ -33,4 +33,4 @@ filters:
   - {name: faded, type: decayed_sum, decay: polynomial, exponent: 1, span: 1d}
   - {name: average, type: moving_average, span: 1h}
   - {name: trend, type: hp_trend, smoothing: 1600}
-  - {name: swing, type: volatility, span: 1h, factor: 0.94}
+  - {name: swing, type: volatility, span: 3h, half_life: 2h}

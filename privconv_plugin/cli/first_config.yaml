@@ -42,4 +42,4 @@ filters:
   - {name: recent, type: decayed_sum, decay: exponential, half_life: 1h}
   - {name: average, type: moving_average, span: 1h}
   # - {name: trend, type: hp_trend, period: 6h}
-  # - {name: swing, type: volatility, span: 1h, factor: 0.94}
+  # - {name: swing, type: volatility, span: 3h, half_life: 2h}

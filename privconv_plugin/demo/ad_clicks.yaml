@@ -17,4 +17,4 @@ sink:
 filters:
   - {name: recent, type: decayed_sum, decay: exponential, half_life: 1h}
   - {name: trend, type: hp_trend, period: 3h}
-  - {name: swing, type: volatility, span: 1h, factor: 0.94}
+  - {name: swing, type: volatility, span: 3h, half_life: 2h}

@@ -11,9 +11,10 @@ import polars as pl
 import pytest
 import scipy
 
+from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.accounts.units import Unit
 from privconv_plugin.arrays import power_response
-from privconv_plugin.audit import scenarios
+from privconv_plugin.filters import mean, quantile
 from privconv_plugin.filters.channel import COUNTS
 from privconv_plugin.mechanisms import design, stream_noise
 from privconv_plugin.mechanisms.circular import CircularNoise
@@ -23,9 +24,23 @@ from privconv_plugin.pipeline.release import bounding, commit, discovery, noisin
 from privconv_plugin.privacy.contribution import Contribution
 from privconv_plugin.privacy.randomness import Seed
 from privconv_plugin.privacy.selection import Selection
-from tests.support.streams.audits import AMOUNTS, DISCOVER, PERSON, VOLATILITY, audit_of, failures
+from tests.support.streams.audits import (
+    AMOUNTS,
+    DISCOVER,
+    MEAN,
+    MEDIAN,
+    PERSON,
+    VOLATILITY,
+    audit_of,
+    failures,
+)
 
 WHOLE_LOSS = {"at the start", "at a window's edge", "after an epoch change"}
+
+
+def in_pairs(draw, *arguments):
+    rows = draw(*arguments)
+    return rows[np.arange(len(rows)) // 2 * 2]
 
 
 @pytest.fixture
@@ -49,9 +64,13 @@ def test_noise_30_percent_too_small(plant, noise, mechanism):
     assert all(found.epsilon_lower_bound < audit.budget.epsilon for found in audit.findings)
 
 
-def test_laplace_noise_of_half_the_size(plant):
-    plant(CircularNoise, "draw", lambda draw, *arguments: 0.5 * draw(*arguments))
-    assert failures(audit_of(trials=20_000, mechanism="window", noise="laplace")) >= WHOLE_LOSS
+@pytest.mark.parametrize("where", ["draw", "calibration"])
+def test_laplace_noise_30_percent_too_small(plant, where):
+    if where == "draw":
+        plant(CircularNoise, "draw", lambda draw, *arguments: 0.7 * draw(*arguments))
+    else:
+        plant(Contribution, "sensitivity", lambda sensitivity, *rest: 0.7 * sensitivity(*rest))
+    assert failures(audit_of(mechanism="window", noise="laplace")) >= WHOLE_LOSS
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "laplace"])
@@ -83,10 +102,6 @@ def test_a_noise_filter_that_is_not_minimum_phase(plant, monkeypatch):
     ("noise", "mechanism"), [(StreamNoise, "stream"), (CircularNoise, "window")]
 )
 def test_a_seed_reused_across_groups(plant, noise, mechanism):
-    def in_pairs(draw, *arguments):
-        rows = draw(*arguments)
-        return rows[np.arange(len(rows)) // 2 * 2]
-
     plant(noise, "draw", in_pairs)
     assert failures(audit_of(mechanism=mechanism)) >= {
         "beside other groups",
@@ -142,13 +157,13 @@ def test_volatility_charged_for_one_stage_only(plant, free, admitted):
     def overspent(split, filters, mu):
         return {name: part if unpaid(name) else mu for name, part in split(filters, mu).items()}
 
-    def hidden(design_for, config):
-        found = design_for(config).items()
+    def hidden(design_for, terms, timeline):
+        found = design_for(terms, timeline).items()
         return {name: replace(noise, mu=0.0) if unpaid(name) else noise for name, noise in found}
 
     plant(design, "_split_budget", overspent)
     if not admitted:
-        plant(scenarios, "design_for", hidden)
+        plant(Terms, "design", hidden)
     audit = audit_of(filters=VOLATILITY)
     assert not audit.passed
     if admitted:
@@ -197,6 +212,26 @@ def test_an_amount_that_is_not_clipped(monkeypatch):
 def test_an_amount_whose_noise_follows_the_smaller_bound(monkeypatch):
     monkeypatch.setattr(Unit, "contribution", Contribution(size=AMOUNTS["clip"][1]))
     assert failures(audit_of(AMOUNTS)) >= WHOLE_LOSS
+
+
+def test_a_mean_whose_sum_and_count_each_get_the_whole_budget(monkeypatch):
+    monkeypatch.setattr(mean, "_SUM", 1.0)
+    monkeypatch.setattr(mean, "_EVENTS", 1.0)
+    assert (
+        failures(audit_of(AMOUNTS, trials=3_000, filters=[MEAN], mechanism="window")) >= WHOLE_LOSS
+    )
+
+
+def test_a_histogram_whose_mixing_is_too_strong(plant):
+    plant(quantile, "_mixing", lambda mixing, bins: 1.5 * mixing(bins))
+    audit = audit_of(AMOUNTS, filters=[MEAN, MEDIAN], mechanism="window")
+    assert "the histogram alone" in failures(audit)
+    assert "the mean's sums alone" not in failures(audit)
+
+
+def test_the_same_draws_for_a_means_sum_and_count(plant):
+    plant(CircularNoise, "draw", in_pairs)
+    assert failures(audit_of(AMOUNTS, filters=[MEAN], mechanism="window")) >= WHOLE_LOSS
 
 
 @pytest.mark.parametrize("protect", [{}, PERSON], ids=["event", "person"])

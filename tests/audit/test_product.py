@@ -12,7 +12,16 @@ from typer.testing import CliRunner
 from privconv_plugin.audit import evidence, selection
 from privconv_plugin.cli.app import app
 from privconv_plugin.mechanisms.stream_noise import StreamNoise
-from tests.support.streams.audits import AMOUNTS, DISCOVER, PERSON, VOLATILITY, audit_of, failures
+from tests.support.streams.audits import (
+    AMOUNTS,
+    DISCOVER,
+    MEAN,
+    MEDIAN,
+    PERSON,
+    VOLATILITY,
+    audit_of,
+    failures,
+)
 from tests.support.streams.configs import stream_settings
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
@@ -24,7 +33,8 @@ ALWAYS = {
     "beside other groups",
     "through a scratch ledger",
 }
-STAGES = {"both stages of volatility", "volatility's first stage", "volatility's second stage"}
+CHANNELS = ["the counts", "the deviations", "the mean's sums", "the histogram"]
+STAGES = {"all channels together", *(f"{channel} alone" for channel in CHANNELS)}
 SELECTION = {"groups at the threshold", "a group of one unit", "a group of one unit, at a large δ"}
 
 
@@ -52,10 +62,20 @@ def test_every_example_passes_and_most_of_its_claim_is_found(path):
         {"filters": [{"name": "total", "type": "running_sum", "reset": "8m"}]},
         {"protect": {"events": 6, "max_per_group": 3, "max_per_step": 2}, "source": DISCOVER},
         {"source": {"group_by": {}} | AMOUNTS, "window": "1m"},
+        {"source": AMOUNTS, "protect": PERSON, "filters": [MEAN, MEDIAN], "trials": 1_000},
         {"budget": {"epsilon": 1e-6, "delta": 1e-100}},
         {"budget": {"epsilon": 1e6, "delta": 0.5}, "source": DISCOVER},
     ],
-    ids=["laplace", "window", "restart", "trusted", "one step", "least budget", "vast budget"],
+    ids=[
+        "laplace",
+        "window",
+        "restart",
+        "trusted",
+        "one step",
+        "amounts",
+        "least budget",
+        "vast budget",
+    ],
 )
 def test_other_streams_pass_and_much_of_their_claim_is_found(settings):
     audit = audit_of(**settings)
@@ -80,7 +100,8 @@ def test_the_fullest_audit_keeps_within_its_false_alarm_rate(monkeypatch):
 
     monkeypatch.setattr(evidence.Attack, "rates", property(counted_rates))
     monkeypatch.setattr(selection, "least_rate", counted_rate)
-    audit = audit_of(DISCOVER | AMOUNTS, protect=PERSON, filters=VOLATILITY)
+    filters = [*VOLATILITY, MEAN, MEDIAN]
+    audit = audit_of(DISCOVER | AMOUNTS, trials=200, protect=PERSON, filters=filters)
     assert failures(audit) == set()
     scenarios = {found.scenario for found in audit.findings}
     assert scenarios == ALWAYS | STAGES | SELECTION | {"a person in every group"}

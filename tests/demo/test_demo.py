@@ -44,8 +44,8 @@ def demo(tmp_path_factory):
 def true_series(demo, campaign):
     """Each filter from its definition, on the file that the pipeline read."""
     counts = pl.read_csv(demo.folder / "clicks.csv").filter(campaign=campaign)["count"]
-    deviations = (counts - counts.rolling_mean(60, min_samples=1)).abs()
-    weights = 0.94 ** np.arange(60)
+    deviations = (counts - counts.rolling_mean(180, min_samples=1)).abs()
+    weights = 0.5 ** (np.arange(180) / 120)
     return {
         "recent": np.convolve(counts, 0.5 ** (np.arange(len(counts)) / 60))[: len(counts)],
         "trend": hpfilter(counts.to_numpy(), (2 * np.sin(np.pi / 180)) ** -4)[1],

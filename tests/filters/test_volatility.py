@@ -1,21 +1,31 @@
+from pathlib import Path
+
 import numpy as np
+import polars as pl
 import pytest
 
 from privconv_plugin.arrays import power_response
+from privconv_plugin.config.loader import load_config
 from privconv_plugin.filters.base import Context
+from privconv_plugin.filters.exact import exact_values
 from privconv_plugin.filters.linear import Series
+from privconv_plugin.operations.plan import plan_stream
 from tests.support.oracles import textbook_filters as textbook
 from tests.support.oracles.array_streams import (
     MU,
     fixed_seeds,
     minutes,
+    noise_matrix,
     publish,
     release,
     spec_of,
+    stream_covariance,
     stream_design,
     window_design,
     window_filter,
 )
+
+pytestmark = pytest.mark.usefixtures("seeded_noise")
 
 SWING = {"type": "volatility", "span": "1h", "factor": 0.94}
 
@@ -76,3 +86,38 @@ def test_a_half_life_is_another_way_to_give_the_factor():
     by_half_life = spec_of({"type": "volatility", "span": "1h", "half_life": "10m"})
     taps = by_half_life.build(minutes(60)).taps
     assert (taps[10] / taps[0], taps.sum()) == pytest.approx((0.5, 1))
+
+
+@pytest.mark.parametrize("mechanism", ["stream", "window"])
+def test_the_band_holds_the_true_volatility_of_any_series(workspace, mechanism):
+    minutes_ = np.arange(60)
+    shapes = {"empty": 0 * minutes_, "rare": poisson(0.3, 1, 60)[0], "ramp": 5 * minutes_}
+    series = {f"{name} {copy}": counts for name, counts in shapes.items() for copy in range(60)}
+    workspace.write_counts(**series)
+    swing = SWING | {"name": "swing", "span": "20m"}
+    source = workspace.campaigns(*series) | {"aggregate": "sum"}
+    workspace.run(1, source=source, filters=[swing], mechanism=mechanism)
+    published = workspace.published()
+    for name, counts in shapes.items():
+        points = published.filter(pl.col("campaign").str.starts_with(name))
+        truth = textbook.volatility(counts.astype(float), 20, 0.94)[points["minute"].to_numpy()]
+        assert ((points["swing"] - truth).abs() <= 1.96 * points["swing_stderr"]).mean() > 0.935
+
+
+def test_the_averages_share_of_the_band_matches_a_dense_matrix():
+    timeline, context = minutes(12), Context({"x": spec_of(SWING | {"span": "4m"})}, minutes(12))
+    batches = [(stream_design([SWING | {"span": "4m"}], timeline), 0, range(2))]
+    averages = np.array([np.eye(24)[max(t - 3, 0) : t + 1].mean(axis=0) for t in range(24)])
+    each = np.sum((averages @ noise_matrix(batches, timeline)) ** 2, axis=1)
+    stated = (
+        context.build("x").parts[1].variance(stream_covariance(batches, timeline), range(24), 0)
+    )
+    np.testing.assert_allclose(stated, textbook.decayed_mean(each, 4, 0.94)[3:], rtol=1e-5)
+
+
+@pytest.mark.parametrize("path", ["configs/ad_clicks.yaml", "privconv_plugin/demo/ad_clicks.yaml"])
+def test_the_examples_show_a_signal_even_at_two_clicks_a_minute(path):
+    config = load_config(Path(__file__).parents[2] / path)
+    (stderr,) = (error.stderr for error in plan_stream(config).filters if error.name == "swing")
+    swing = exact_values(config.statistics["swing"], range(1440), poisson(2, 1, 1440))
+    assert np.nanmin(swing) > 4 * stderr

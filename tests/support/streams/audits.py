@@ -5,6 +5,8 @@ from tests.support.streams.tallies import small_config
 
 DECAYED = [{"name": "recent", "type": "decayed_sum", "decay": "exponential", "factor": 0.8}]
 VOLATILITY = [{"name": "swing", "type": "volatility", "span": "4m", "factor": 0.9}]
+MEAN = {"name": "mean", "type": "mean", "span": "4m"}
+MEDIAN = {"name": "median", "type": "quantile", "q": 0.5, "span": "4m", "bins": 3}
 PERSON = {"person": "user", "max_events": 3}
 AMOUNTS = {"aggregate": "value", "clip": [-20, 5]}
 DISCOVER = {"group_by": {"campaign": "discover"}}

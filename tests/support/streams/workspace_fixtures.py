@@ -11,6 +11,7 @@ from privconv_plugin.ledger.database import open_ledger
 from privconv_plugin.ledger.history import History
 from privconv_plugin.operations.status import stream_status
 from privconv_plugin.pipeline.run import run_stream
+from privconv_plugin.privacy.randomness import Seed
 from tests.support.streams.configs import START, stream_config, stream_settings
 
 
@@ -75,6 +76,13 @@ class Workspace:
 
     def series(self, field, campaign="spring"):
         return self.published(campaign).sort("time")[field].drop_nulls().to_numpy()
+
+
+@pytest.fixture
+def seeded_noise(monkeypatch):
+    """The same noise in every run, so that a test of coverage cannot fail by chance."""
+    generator = np.random.default_rng(0)
+    monkeypatch.setattr(Seed, "fresh", lambda: Seed(generator.bytes(32)))
 
 
 @pytest.fixture

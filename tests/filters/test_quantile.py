@@ -1,0 +1,121 @@
+import numpy as np
+import polars as pl
+import pytest
+
+from privconv_plugin.filters.channel import Inputs, channel_named
+from privconv_plugin.filters.quantile import Bins
+from privconv_plugin.operations.plan import plan_stream
+from tests.support.streams.amounts import EXACT, assert_covered, with_truth, write_payments
+
+pytestmark = pytest.mark.usefixtures("seeded_noise")
+
+AMOUNTS = {"aggregate": "value", "clip": [0, 200]}
+
+
+def quantile(q, **settings):
+    return {"name": f"p{100 * q:g}", "type": "quantile", "q": q, "span": "10m"} | settings
+
+
+def exact(q):
+    return pl.col("amount").quantile(q, "linear")
+
+
+@pytest.mark.parametrize("bins", [2, 3, 32, 256])
+def test_an_event_in_any_bin_moves_the_channel_by_its_size(bins):
+    channel = channel_named(Bins((bins, -1, 1)).name)
+    moved = channel.values(Inputs(np.empty(0), {channel.name: np.eye(bins)}, np.zeros))
+    norms = np.linalg.norm(moved, axis=0)
+    assert np.all((norms <= channel.size(1e6)) & (norms > 0.999999))
+
+
+def test_the_meaning_of_stored_bins_does_not_change():
+    channel = channel_named("bins:3,0,1,5,9")
+    first_bin = channel.values(Inputs(np.empty(0), {channel.name: np.eye(3, 1)}, np.zeros))
+    # From the response 1/sqrt(sin(ω/2)), which is √2, 1 and √2 at π/3, π and 5π/3.
+    column = np.array([2 * 2**0.5 + 1, 2**0.5 - 1, 1 - 2**0.5])
+    np.testing.assert_allclose(first_bin[:, 0], column / np.linalg.norm(column))
+    assert channel.edges.tolist() == [0, 1, 5, 9]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"mechanism": "window"}, {"protect": {"person": "user", "max_events": 2}}],
+    ids=["stream", "window", "people"],
+)
+def test_with_faint_noise_it_interpolates_the_histogram(workspace, settings):
+    def whole(generator, size):
+        return generator.integers(-20, 230, size).astype(float)
+
+    rows, source = write_payments(workspace, 3_000, 1, ["a", "b"], whole)
+    edges = {0.3: [0, 10, 50, 60, 120, 200], 0.9: np.linspace(0, 200, 9)}
+    filters = [quantile(0.3, bins=[10, 50, 60, 120]), quantile(0.9, bins=8)]
+    workspace.run(1, source=source, filters=filters, budget=EXACT, **settings)
+    points = with_truth(workspace.published(), rows, 10, pl.col("amount"))
+    assert len(points) == 12
+    for q, own in edges.items():
+        below = [np.append(0, np.histogram(each, own)[0].cumsum()) for each in points["truth"]]
+        expected = [np.interp(q * each[-1], each, own) for each in below]
+        np.testing.assert_allclose(points[quantile(q)["name"]], expected, atol=0.01)
+
+
+def test_the_band_holds_the_exact_quantile(workspace):
+    groups = [f"g{number}" for number in range(100)]
+    rows, source = write_payments(workspace, 12_000, 1, groups)
+    workspace.run(1, source=source, filters=[quantile(0.5), quantile(0.95)], step="5m")
+    for q in (0.5, 0.95):
+        points = workspace.published().with_columns(pl.col("minute") + 4)
+        assert_covered(with_truth(points, rows, 10, exact(q)), quantile(q)["name"])
+
+
+def test_plan_gives_the_error_for_evenly_spread_amounts(workspace):
+    _, source = write_payments(workspace, 6_000, 2, ["a"], lambda g, size: g.uniform(0, 200, size))
+    settings = {"source": source, "filters": [quantile(0.5, bins=16)]}
+    workspace.run(2, **settings)
+    (planned,) = plan_stream(workspace.config(**settings), volume=1_000).filters
+    assert np.median(workspace.series("p50_stderr", "a")) == pytest.approx(planned.stderr, rel=0.3)
+
+
+def test_a_bin_that_holds_every_amount_counts_with_its_whole_width(workspace):
+    rows, source = write_payments(workspace, 6_000, 1, ["a"], lambda g, size: g.uniform(1, 2, size))
+    workspace.run(1, source=source, filters=[quantile(0.5, bins=4)], budget=EXACT)
+    point = with_truth(workspace.published(), rows, 10, exact(0.5)).row(-1, named=True)
+    assert (point["p50"], point["p50_stderr"]) == pytest.approx((25, 50 / 12**0.5), rel=1e-3)
+
+
+def test_quantiles_share_one_release_never_cross_and_need_enough_events(workspace):
+    _, source = write_payments(workspace, [1_200, 0], 3, ["few", "none"])
+    even = np.linspace(0, 200, 9).tolist()
+    filters = [quantile(0.3, bins=8), quantile(0.5, bins=even), quantile(0.5000001, bins=8)]
+    filters[2]["name"] = "next"
+    workspace.run(3, source=source, filters=[*filters, quantile(0.999, bins=8)])
+    ((_, design),) = workspace.designs()
+    assert list(design) == ["bins:8,0,200"]
+    values = workspace.published("few").select("p30", "p50", "next").drop_nulls().to_numpy()
+    assert len(values) > 100
+    assert np.all(np.diff(values) >= 0)
+    assert workspace.published()["p99.9"].null_count() == len(workspace.published())
+    assert len(workspace.published("none")) <= 3
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"bins": 1}, "from 2 to 256"),
+        ({"bins": "many"}, "from 2 to 256"),
+        ({"bins": list(range(101))}, "up to 100 edges"),
+        ({"bins": [5, 5]}, "Sort them"),
+        ({"bins": [5, 201]}, "outside `clip`"),
+        ({"bins": [0, 200]}, "must divide `clip`"),
+        ({"q": 95}, "less than 1"),
+        ({"half_life": "1h"}, "exactly one of span and half_life"),
+    ],
+)
+def test_bad_settings_are_refused(workspace, change, message):
+    with pytest.raises(ValueError, match=message):
+        workspace.config(source=workspace.source(**AMOUNTS), filters=[quantile(0.5) | change])
+
+
+def test_bins_count_towards_the_size_of_a_window(workspace):
+    source = workspace.campaigns(*map(str, range(2_000))) | AMOUNTS
+    with pytest.raises(ValueError, match="2,000 groups × 256 bins or sums × 60 steps"):
+        workspace.config(source=source, filters=[quantile(0.5, bins=256)])
