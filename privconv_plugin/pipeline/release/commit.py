@@ -1,6 +1,6 @@
 """Releasing due windows in order: read, add noise, commit."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from privconv_plugin.accounts.stream import Stream
@@ -22,9 +22,16 @@ _DISCOVERY_WINDOWS = 24
 
 
 def release_windows(
-    stream: Stream, journal: Journal, source: Source, due: range
+    stream: Stream,
+    journal: Journal,
+    source: Source,
+    due: range,
+    witness: Callable[[RawCounts], None] | None = None,
 ) -> Generator[range, None, None]:
-    """Release `due` in batches, and yield each once it is committed."""
+    """Release `due` in batches, and yield each once it is committed.
+
+    Only a rehearsal has a `witness`, which is shown each batch's raw counts.
+    """
     config, terms = stream.config, stream.terms
     selection = terms.costs.selection
     members = membership(config, journal.members(due.start), journal.state().other)
@@ -49,6 +56,8 @@ def release_windows(
             epoch = Epoch(epoch.number, range(epoch.windows.start, batch.stop), terms)
             joining = _commit(stream, journal, epoch, design, batch, members, counts, conventions)
             members = Membership([*members.staying, *joining], [], counts.groups)
+            if witness:
+                witness(counts)
             del counts
             yield batch
             if batch.stop == due.stop:

@@ -15,26 +15,30 @@ from privconv_plugin.stores.base import LARGEST_COUNT, Source, tag_columns
 _MOST_PARTIAL_SUMS = 1_000_000
 
 
-def read_rows(config: StreamConfig, source: Source, windows: range) -> Iterator[pl.DataFrame]:
-    """A row for each record that counts, with its number of `events`, and any `amount` of each.
+def events_in(config: StreamConfig) -> tuple[pl.Expr, pl.Expr]:
+    """Whether a record counts, and for how many events.
 
-    An amount is clipped; a record whose amount is missing, NaN or infinite is ignored. A count of
-    events is rounded down; one below 1, above `LARGEST_COUNT` or not a number is ignored. So is a
-    record without a person, where people are protected: one person could own any number of them.
+    A record whose amount is missing, NaN or infinite is ignored. A count of events is rounded
+    down; one below 1, above `LARGEST_COUNT` or not a number is ignored. So is a record without a
+    person, where people are protected: one person could own any number of them.
     """
-    edges = config.timeline.step_edges(config.timeline.steps_of(windows))
     value = pl.col("value")
-    columns = [pl.col(tag) for tag in tag_columns(len(config.tags))]
-    usable = pl.col("time").is_between(int(edges[0]), int(edges[-1]), closed="left")
+    usable, events = value.is_finite(), pl.lit(1, pl.Int64)
+    if not config.source.clip:
+        usable = value.is_between(1, LARGEST_COUNT)
+        events = pl.when(usable).then(value).floor().cast(pl.Int64)
+    return usable & (pl.col("person") != "") if config.protect.person else usable, events
+
+
+def read_rows(config: StreamConfig, source: Source, windows: range) -> Iterator[pl.DataFrame]:
+    """A row for each record that counts, with its `events`, and any clipped `amount` of each."""
+    edges = config.timeline.step_edges(config.timeline.steps_of(windows))
+    usable, events = events_in(config)
+    usable &= pl.col("time").is_between(int(edges[0]), int(edges[-1]), closed="left")
+    columns = [*map(pl.col, tag_columns(len(config.tags))), events.alias("events")]
     if config.source.clip:
-        usable &= value.is_finite()
-        amount = value.clip(*config.source.clip)
-        columns += [pl.lit(1, pl.Int64).alias("events"), amount.alias("amount")]
-    else:
-        usable &= value.is_between(1, LARGEST_COUNT)
-        columns.append(value.floor().cast(pl.Int64).alias("events"))
+        columns.append(pl.col("value").clip(*config.source.clip).alias("amount"))
     if config.protect.person:
-        usable &= pl.col("person") != ""
         columns.append(pl.col("person"))
     window_of = _window_numbers(config, windows)
     for chunk in source.read_events(int(edges[0]), int(edges[-1])):

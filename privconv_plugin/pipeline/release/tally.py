@@ -31,6 +31,8 @@ class RawCounts:
     values: Floats = field(repr=False)
     sums: dict[str, Floats] = field(repr=False)
     """For each channel of amounts: by group, row of the channel and step."""
+    events: Floats = field(repr=False)
+    """How many were kept in each step, in all groups."""
 
 
 def read_counts(
@@ -55,13 +57,15 @@ def read_counts(
             )
         parts = list(_of_published_groups(config, [sums], first_windows))
     values = np.zeros((len(first_windows), len(config.timeline.steps_of(windows))))
+    events = np.zeros(values.shape[1])
     for part in parts:
+        events += np.bincount(part["step"].to_numpy(), part["events"].to_numpy(), len(events))
         cells = part["group"].to_numpy().astype(np.int64) * values.shape[1]
         np.add.at(values.reshape(-1), cells + part["step"].to_numpy(), part["total"].to_numpy())
     by_channel = {
         channel.name: add_up(channel, parts, *values.shape) for channel in amount_channels(config)
     }
-    return RawCounts(list(first_windows), list(first_windows.values()), values, by_channel)
+    return RawCounts(list(first_windows), list(first_windows.values()), values, by_channel, events)
 
 
 def _of_published_groups(
