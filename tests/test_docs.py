@@ -46,7 +46,9 @@ def test_every_link_leads_somewhere():
 
 def test_every_command_is_listed():
     listed = re.findall(r"^\| `privconv (\w+)", COMMANDS, re.M)
-    assert sorted(listed) == sorted(command.name for command in app.registered_commands)
+    assert sorted(set(listed)) == sorted(
+        each.name for each in app.registered_commands + app.registered_groups
+    )
 
 
 def field_names(value):

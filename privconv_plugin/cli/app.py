@@ -22,9 +22,11 @@ app = typer.Typer(
     rich_markup_mode="markdown",
 )
 for _module in pkgutil.iter_modules(commands.__path__):
-    app.command(_module.name)(
-        importlib.import_module(f"{commands.__name__}.{_module.name}").command
-    )
+    _command = importlib.import_module(f"{commands.__name__}.{_module.name}").command
+    if isinstance(_command, typer.Typer):
+        app.add_typer(_command, name=_module.name)
+    else:
+        app.command(_module.name)(_command)
 
 
 def _print_version(wanted: bool) -> None:

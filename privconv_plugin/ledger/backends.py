@@ -77,6 +77,9 @@ class Backend(ABC):
     def scrub(self, connection: Connection, table: Table) -> None:  # noqa: B027
         """Leave no trace of the rows that were deleted from `table`, where that can be done."""
 
+    def continue_numbering(self, connection: Connection, table: Table) -> None:  # noqa: B027
+        """Let new rows get ids above those that were copied into `table`."""
+
 
 class Sqlite(Backend):
     @property
@@ -166,6 +169,11 @@ class Postgres(Backend):
     def try_lock(self, connection: Connection, name: str, held: ExitStack) -> bool:
         key = _lock_key(f"stream {name}")
         return bool(connection.scalar(select(func.pg_try_advisory_lock(key))))
+
+    def continue_numbering(self, connection: Connection, table: Table) -> None:
+        if (ids := table.autoincrement_column) is not None:
+            sequence = func.pg_get_serial_sequence(table.name, ids.name)
+            connection.execute(select(func.setval(sequence, func.max(ids))))
 
 
 def _digest(name: str) -> bytes:

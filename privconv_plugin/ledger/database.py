@@ -13,6 +13,7 @@ from privconv_plugin.errors import RefusalError, TransientError
 from privconv_plugin.ledger import schema
 from privconv_plugin.ledger.backends import Backend, backend_for
 from privconv_plugin.ledger.failures import damaged, explain
+from privconv_plugin.ledger.fence import read_fence
 from privconv_plugin.ledger.location import describe_url, resolve_url
 
 _LOCK_WAIT_SECONDS = 900
@@ -23,15 +24,21 @@ class Ledger:
 
     def __init__(self, backend: Backend, held: ExitStack) -> None:
         self.place = describe_url(backend.url)
-        self._backend = backend
+        self.backend = backend
         self._held = held
-        self._broken = False
+        self._broken = self._heeds_fence = False
         with self._explained():
             self._connection = backend.connect()
         held.callback(self._close)
         with self.reading() as connection:
             backend.prepare(connection)
-        self._migrate()
+
+    def heed_fence(self) -> None:
+        """Refuse a ledger that has moved or is half copied: now, and before every write."""
+        self._heeds_fence = True
+        with self.reading() as connection:
+            if fence := read_fence(connection):
+                raise fence.refusal(self.place)
 
     def _close(self) -> None:
         with suppress(SQLAlchemyError):
@@ -62,19 +69,21 @@ class Ledger:
         nested = self._connection.in_transaction()
         with self.reading() as connection:
             if not nested:
-                self._backend.begin_writing(connection)
+                self.backend.begin_writing(connection)
+                if self._heeds_fence:
+                    self.heed_fence()
             yield connection
 
     def scrub(self, erased_from: Table) -> None:
         with self.writing() as connection:
-            self._backend.scrub(connection, erased_from)
+            self.backend.scrub(connection, erased_from)
 
     def lock(self, stream: str) -> None:
         """Be the only process that works on `stream` until the ledger is closed."""
         deadline = time.monotonic() + _LOCK_WAIT_SECONDS
         while True:
             with self.reading() as connection:
-                if self._backend.try_lock(connection, stream, self._held):
+                if self.backend.try_lock(connection, stream, self._held):
                     return
             if time.monotonic() > deadline:
                 raise TransientError(
@@ -96,7 +105,10 @@ class Ledger:
             raise damaged(f"The format of {self.place} is not recorded")
         return str(found[0])
 
-    def _migrate(self) -> None:
+    def is_blank(self) -> bool:
+        return self._format() is None
+
+    def migrate(self) -> None:
         found = self._format()
         if found == schema.FORMAT:
             return
@@ -118,10 +130,14 @@ class Ledger:
 
 
 @contextmanager
-def open_ledger(url: str | None = None) -> Iterator[Ledger]:
-    """Open the ledger, creating or migrating it as needed."""
+def open_ledger(url: str | None = None, as_found: bool = False) -> Iterator[Ledger]:
+    """Open the ledger, creating or migrating it as needed. Only a copy takes one `as_found`."""
     with ExitStack() as held:
-        yield Ledger(backend_for(resolve_url(url)), held)
+        ledger = Ledger(backend_for(resolve_url(url)), held)
+        if not as_found:
+            ledger.migrate()
+            ledger.heed_fence()
+        yield ledger
 
 
 def ledger_exists(url: str | None = None) -> bool:

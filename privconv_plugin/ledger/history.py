@@ -8,10 +8,12 @@ from sqlalchemy import ColumnElement, Row, Table, func, select
 
 from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.arrays import Ints
+from privconv_plugin.errors import RefusalError
 from privconv_plugin.ledger import schema
 from privconv_plugin.ledger.database import Ledger
 from privconv_plugin.ledger.encoding import decode_noise, decode_ticks
 from privconv_plugin.ledger.failures import damaged
+from privconv_plugin.ledger.names import former_names
 from privconv_plugin.ledger.records import Epoch, Member, StreamState
 from privconv_plugin.mechanisms.design import Design
 from privconv_plugin.privacy.randomness import Seed
@@ -39,7 +41,21 @@ class History:
         columns = [schema.streams.c[field.name] for field in fields(StreamState)]
         with self.ledger.reading() as connection:
             row = connection.execute(select(*columns).where(schema.streams.c.name == self.name))
-            return StreamState(*(row.first() or ()))
+            stored = row.first()
+        if stored is None and (present := former_names(self.ledger).get(self.name)):
+            raise RefusalError(
+                f"The stream {self.name} has been renamed {present}.",
+                f"Set `name: {present}` in its config.",
+            )
+        return StreamState(*(stored or ()))
+
+    def require_not_retired(self) -> None:
+        if self.state().retired:
+            raise RefusalError(
+                f"The stream {self.name} is retired, and releases no more.",
+                "Remove its config. To go on, use a new name and a `start` no earlier than the "
+                "end of its last window, which `privconv ledger list` shows.",
+            )
 
     def epochs(self) -> list[Epoch]:
         return [
@@ -61,7 +77,8 @@ class History:
         An epoch keeps its stored design, even if this version would find a different one.
         """
         epochs = self.epochs()
-        if epochs and epochs[-1].terms == terms and epochs[-1].windows.stop == window:
+        adjoins = epochs and epochs[-1].windows.stop == window != self.state().sealed_at
+        if adjoins and epochs[-1].terms == terms:
             return epochs[-1], self.design(epochs[-1])
         return Epoch(len(epochs) + 1, range(window, window), terms), terms.design(timeline)
 
@@ -100,6 +117,11 @@ class History:
             table.c.window_number < windows.stop,
         )
         if len(rows) != len(windows):
+            if windows.start < self.state().kept_from:
+                raise RefusalError(
+                    f"Noisy values of {self.name} that a filter reads have been trimmed.",
+                    "Ask for a later time, or shorten the filter.",
+                )
             raise damaged("A release is missing")
         return {row.window_number: decode_ticks(row.ticks) for row in rows}
 

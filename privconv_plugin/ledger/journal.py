@@ -56,6 +56,7 @@ class Journal(History):
         This, not the stream's lock, is what keeps a window from being released twice.
         """
         streams = schema.streams
+        self.require_not_retired()
         if not self.is_known():
             fresh = {"next_window": 0, "next_unpublished": 0, "publishing": False}
             connection.execute(insert(streams).values(name=self.name, meaning=meaning, **fresh))

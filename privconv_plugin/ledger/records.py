@@ -22,6 +22,11 @@ class StreamState:
     """How the source's file was read, whether the config said so or it was detected."""
     other: str | None = None
     """The tag value of the group that collected unlisted values in the last release."""
+    sealed_at: int | None = None
+    """The next window when the stream last reached its `end`, and had its seeds erased."""
+    retired: bool = False
+    kept_from: int = 0
+    """The noisy values of earlier windows have been trimmed."""
 
 
 @dataclass(frozen=True)

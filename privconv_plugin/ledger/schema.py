@@ -12,6 +12,7 @@ from sqlalchemy import (
     MetaData,
     Table,
     Text,
+    false,
 )
 
 FORMAT = "2"
@@ -40,6 +41,24 @@ streams = Table(
     Column("rewrite_from", BigInteger),
     Column("conventions", JSON),
     Column("other", Text),
+    Column("sealed_at", BigInteger),
+    Column("retired", Boolean, nullable=False, server_default=false()),
+    Column("kept_from", BigInteger, nullable=False, server_default="0"),
+)
+
+former_names = Table(
+    "privconv_former_names",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("stream_id", Integer, ForeignKey("privconv_streams.id"), nullable=False),
+)
+
+fence = Table(
+    "privconv_fence",
+    metadata,
+    Column("token", Text, primary_key=True),
+    Column("incoming", Boolean, nullable=False),
+    Column("other_place", Text, nullable=False),
 )
 
 epochs = Table(
@@ -135,3 +154,8 @@ marks = Table(
     _stream_key(),
     Column("mark", Text, primary_key=True, index=True),
 )
+
+
+def secret_tables() -> list[Table]:
+    """In an order in which they can be emptied."""
+    return [table for table in reversed(metadata.sorted_tables) if table.info.get("secret")]

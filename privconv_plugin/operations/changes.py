@@ -1,10 +1,14 @@
 """What the next run will do differently because the config was edited."""
 
+from datetime import UTC, datetime
+
 from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.filters.base import Context
 from privconv_plugin.ledger.history import History
 from privconv_plugin.pipeline.membership import membership
 from privconv_plugin.timeline import format_time
+
+_FAR_FUTURE = datetime(2200, 1, 1, tzinfo=UTC)
 
 
 def pending_changes(stream: Stream, history: History) -> list[str]:
@@ -23,6 +27,10 @@ def pending_changes(stream: Stream, history: History) -> list[str]:
         )
     elif epochs[-1].windows.stop < window:
         changes.append(f"{when}, after the skipped windows, the filters start afresh.")
+    elif state.sealed_at == window and stream.config.windows_due(_FAR_FUTURE) > window:
+        changes.append(
+            f"{when}, past its former `end`, it goes on in a new epoch with fresh noise."
+        )
     changes += _filter_changes(old.context(stream.timeline), new.context(stream.timeline), when)
     members = membership(stream.config, history.members(window), state.other)
     if joining := len(members.groups) - len(members.staying):

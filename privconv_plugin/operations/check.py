@@ -14,6 +14,7 @@ from privconv_plugin.ledger.database import open_ledger
 from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.records import StreamState
 from privconv_plugin.pipeline import account, guards
+from privconv_plugin.pipeline.publish.lookback import Lookback
 from privconv_plugin.pipeline.release.inspection import inspect_records
 from privconv_plugin.pipeline.release.readiness import ready_windows
 from privconv_plugin.stores.base import ConnectionLookup, StoreFacts
@@ -58,6 +59,7 @@ def check_stream(
             require_same_meaning(config.name, state.meaning, stream.meaning)
             due = range(state.next_window, config.windows_due(now))
             account.require_budget(stream, history, due or range(due.start, due.start + 1))
+            Lookback(config, history).require_kept()
             passed("ledger", f"{ledger.place}; windows due: {len(due):,}", _long_first_run(due))
         with checking("source"), closing(open_source(config, connections)) as source:
             facts = source.connect()

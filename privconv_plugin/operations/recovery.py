@@ -14,6 +14,7 @@ from privconv_plugin.ledger.history import History
 from privconv_plugin.pipeline import guards
 from privconv_plugin.pipeline.account import find_marks
 from privconv_plugin.pipeline.opened import open_stream
+from privconv_plugin.pipeline.publish.lookback import Lookback
 from privconv_plugin.pipeline.publish.publisher import Progress, Publisher, first_in_doubt
 from privconv_plugin.privacy.budget import Budget
 from privconv_plugin.stores.base import ConnectionLookup, Sink
@@ -32,7 +33,10 @@ def republish(
     connections: ConnectionLookup | None = None,
     progress: Progress | None = None,
 ) -> int:
-    """Write the released windows from `since` on to the sink again, and return how many."""
+    """Write the released windows from `since` on to the sink again, and return how many.
+
+    Those that a trimmed ledger can no longer compute are left out.
+    """
     stream = Stream.of(config)
     with open_stream(stream, ledger_url, connections) as opened:
         journal = opened.journal
@@ -44,6 +48,9 @@ def republish(
         guards.require_ledger_not_behind(config, journal, opened.sink)
         stop, doubt = journal.state().next_window, first_in_doubt(journal.state())
         first = min(_first_window_from(config, since), stop) if since else 0
+        lookback = Lookback(config, journal)
+        lookback.require_kept()
+        first = max(first, lookback.first_publishable(journal.state().kept_from))
         # A later run would rewrite points before `since`, which the sink may refuse.
         rewrite_from = None if since else doubt
         # Moving the mark, not keeping a copy, lets any later run finish an interrupted rebuild.

@@ -34,6 +34,7 @@ def require_budget(stream: Stream, history: History, windows: range) -> set[str]
 
     Returns the marks by which it knew those events.
     """
+    history.require_not_retired()
     claim, marks = stream.claim(windows), find_marks(stream, history)
     _require_same_edge(claim, history, windows.start)
     admit(claim, read_claims(history.ledger, sharing(history.ledger, stream.name, marks)))

@@ -7,6 +7,7 @@ from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.durations import format_duration
 from privconv_plugin.errors import RefusalError
 from privconv_plugin.ledger.history import History
+from privconv_plugin.ledger.names import former_names
 from privconv_plugin.ledger.records import StreamState
 from privconv_plugin.stores.base import Sink, StoreFacts
 from privconv_plugin.timeline import format_time, from_nanoseconds, to_nanoseconds
@@ -20,10 +21,12 @@ def unrecorded_release(
     This stream comes first. Any other counts too, since it may be this one under another name.
     """
     ours = to_nanoseconds(config.timeline.window_start(history.state().next_window))
+    later = {name: end for name, end in sink.released_until().items() if end > ours}
+    renamed = former_names(history.ledger) if later else {}
     ahead = {
         name: end
-        for name, end in sink.released_until().items()
-        if end > max(ours, History(history.ledger, name).spent_until() or ours)
+        for name, end in later.items()
+        if end > (History(history.ledger, renamed.get(name, name)).spent_until() or ours)
     }
     if not ahead:
         return None

@@ -7,8 +7,10 @@ from datetime import UTC, datetime
 from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import WaitingError
+from privconv_plugin.ledger.upkeep import seal
 from privconv_plugin.pipeline import account, guards
 from privconv_plugin.pipeline.opened import OpenStream, open_stream
+from privconv_plugin.pipeline.publish.lookback import Lookback
 from privconv_plugin.pipeline.publish.publisher import Progress, Publisher
 from privconv_plugin.pipeline.release.commit import release_windows
 from privconv_plugin.pipeline.release.inspection import inspect_records
@@ -42,6 +44,7 @@ def run_stream(
     with open_stream(stream, ledger_url, connections) as opened:
         journal = opened.journal
         guards.require_ledger_not_behind(config, journal, opened.sink)
+        Lookback(config, journal).require_kept()
         account.note_standing(stream, journal)
         first = journal.state().next_window
         due = range(first, max(first, config.windows_due(datetime.now(UTC), until)))
@@ -54,6 +57,10 @@ def run_stream(
             if due:
                 warnings, waiting = _release(stream, opened, publisher, due, connections)
             publisher.finish()
+        if config.end and journal.state().next_window >= stream.timeline.windows_ended_by(
+            config.end
+        ):
+            seal(journal)
     if waiting:
         raise WaitingError(waiting.cause, "\nWarning: ".join([waiting.remedy, *warnings]))
     return RunResult(

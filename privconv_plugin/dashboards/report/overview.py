@@ -19,6 +19,7 @@ from privconv_plugin.ledger.location import describe_url, resolve_url
 from privconv_plugin.ledger.records import Epoch, Member
 from privconv_plugin.pipeline.account import read_spending
 from privconv_plugin.pipeline.publish.filtering import Output
+from privconv_plugin.pipeline.publish.lookback import Lookback
 from privconv_plugin.pipeline.publish.series import ReleasedSeries
 from privconv_plugin.timeline import format_time
 
@@ -92,6 +93,9 @@ def read_overview(
 def _read(config: StreamConfig, history: History, since: datetime | None) -> Overview:
     timeline = config.timeline
     first = timeline.windows_ended_by(since) if since else 0
+    lookback = Lookback(config, history)
+    lookback.require_kept()
+    first = max(first, lookback.first_publishable(history.state().kept_from))
     epochs = [epoch for epoch in history.epochs() if epoch.windows.stop > first]
     if not epochs:
         raise _nothing_released(config, history.ledger.place, since)

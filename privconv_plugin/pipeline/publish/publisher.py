@@ -9,6 +9,7 @@ import polars as pl
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.ledger.journal import Journal
 from privconv_plugin.ledger.records import Epoch, StreamState
+from privconv_plugin.pipeline.publish.lookback import Lookback
 from privconv_plugin.pipeline.publish.points import points_of, settled_part, tails_of
 from privconv_plugin.pipeline.publish.records import records_of
 from privconv_plugin.pipeline.publish.series import Piece, ReleasedSeries
@@ -57,7 +58,10 @@ class Publisher:
         doubt = first_in_doubt(state)
         if doubt == self._first - 1 and state.rewrite_from is None and self._goes_on(doubt):
             doubt = self._first
-        self._next = self._first if doubt is None else min(doubt, self._first)
+        self._next = self._first
+        if doubt is not None:
+            kept = Lookback(config, journal).first_publishable(state.kept_from)
+            self._next = min(max(doubt, kept), self._first)
         is_settled = not state.publishing and last > state.next_window
         self._rewrite_from = doubt if sink.overwrites and not is_settled else None
         self._resumed_at = self._next if state.publishing else None

@@ -32,10 +32,31 @@ def _rows(table: sa.Table, *conditions: Any) -> list[Json]:
     return [dict(row) for row in op.get_bind().execute(query).mappings()]
 
 
+def _add_upkeep() -> None:
+    for column in (
+        sa.Column("sealed_at", sa.BigInteger),
+        sa.Column("retired", sa.Boolean, nullable=False, server_default=sa.false()),
+        sa.Column("kept_from", sa.BigInteger, nullable=False, server_default="0"),
+    ):
+        op.add_column("privconv_streams", column)
+    op.create_table(
+        "privconv_former_names",
+        sa.Column("name", sa.Text, primary_key=True),
+        sa.Column("stream_id", sa.Integer, sa.ForeignKey("privconv_streams.id"), nullable=False),
+    )
+    op.create_table(
+        "privconv_fence",
+        sa.Column("token", sa.Text, primary_key=True),
+        sa.Column("incoming", sa.Boolean, nullable=False),
+        sa.Column("other_place", sa.Text, nullable=False),
+    )
+
+
 def upgrade() -> None:
     op.add_column("privconv_streams", sa.Column("conventions", sa.JSON))
     op.add_column("privconv_streams", sa.Column("other", sa.Text))
     marks = _create("marks", {"mark": sa.Text})
+    _add_upkeep()
     op.create_index("ix_privconv_marks_mark", "privconv_marks", ["mark"])
     big, text, blob = sa.BigInteger, sa.Text, sa.LargeBinary
     _create("periods", {}, hash_key=blob, end_window=big, entries=sa.Integer)

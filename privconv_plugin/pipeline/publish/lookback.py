@@ -1,0 +1,62 @@
+"""Which noisy values the filters still read, and so what a trimmed ledger can publish."""
+
+from bisect import bisect_left
+
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.errors import RefusalError
+from privconv_plugin.filters.channel import channel_named
+from privconv_plugin.ledger.history import History
+from privconv_plugin.pipeline.publish.filtering import reach
+from privconv_plugin.pipeline.publish.series import ReleasedSeries
+from privconv_plugin.timeline import format_time
+
+
+class Lookback:
+    def __init__(self, config: StreamConfig, history: History) -> None:
+        self._config, self._history, self._timeline = config, history, config.timeline
+
+    def oldest_needed(self, window: int) -> int:
+        """The first window that is read to publish, or to release, this one and all later ones."""
+        return self._oldest_needed(window, self._reaches())
+
+    def _reaches(self) -> list[tuple[range, int]]:
+        """Each epoch's windows, and how many steps its filters look back."""
+        series = ReleasedSeries(self._config, self._history)
+        return [
+            (epoch.windows, reach(series.filters(epoch)) if epoch.terms.is_stream else 0)
+            for epoch in self._history.epochs()
+        ]
+
+    def _oldest_needed(self, window: int, reaches: list[tuple[range, int]]) -> int:
+        steps = [steps for windows, steps in reaches if windows.stop > window]
+        if self._config.mechanism == "stream":
+            statistics = self._config.statistics
+            parts = (part for each in statistics.values() for part in each.parts)
+            steps += [reach(statistics), *(channel_named(part.channel).history for part in parts)]
+        oldest = max(self._timeline.first_step(window) - max(steps, default=0), 0)
+        # Filters start afresh after a gap.
+        unbroken_from = window
+        for windows, _ in reversed(reaches):
+            if windows.start < unbroken_from <= windows.stop:
+                unbroken_from = windows.start
+        return max(self._timeline.window_of(oldest), unbroken_from)
+
+    def first_publishable(self, kept_from: int) -> int:
+        """With the noisy values from that window on."""
+        if not kept_from:
+            return 0
+        reaches = self._reaches()
+        windows = range(self._history.state().next_window)
+        return bisect_left(windows, kept_from, key=lambda w: self._oldest_needed(w, reaches))
+
+    def require_kept(self) -> None:
+        """Raise unless the stream can go on."""
+        state = self._history.state()
+        if state.kept_from and self.oldest_needed(state.next_unpublished) < state.kept_from:
+            needed = self._timeline.window_start(self.oldest_needed(state.next_unpublished))
+            kept = self._timeline.window_start(state.kept_from)
+            raise RefusalError(
+                f"A filter of {self._config.name} looks back to {format_time(needed)}, but the "
+                f"ledger was trimmed before {format_time(kept)}.",
+                "Take the edit back or shorten the filter, until enough new windows are released.",
+            )
