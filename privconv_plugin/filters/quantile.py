@@ -161,7 +161,9 @@ class Quantile(Statistic):
             unlike = np.maximum(unlike, (abs(there - here) - noise) / np.maximum(there, here))
         inside = place * (1 - place)
         anywhere = 1 / 12 + (place - 0.5) ** 2
-        stands_out = (unlike / _UNLIKE_IN_FULL) ** 8
+        inward = density(own + (own == 0) - (own == last))
+        # Clipped amounts pile on the ends, so an end bin that is denser is suspected sooner.
+        stands_out = (unlike / _UNLIKE_IN_FULL * np.where(here > inward, 2, 1)) ** 8
         shares = inside / (here * width) + (unlike * inside / 2) ** 2 + stands_out * anywhere
         spread: Floats = width**2 * np.minimum(shares, anywhere)
         return spread

@@ -119,3 +119,18 @@ def test_bins_count_towards_the_size_of_a_window(workspace):
     source = workspace.campaigns(*map(str, range(2_000))) | AMOUNTS
     with pytest.raises(ValueError, match="2,000 groups × 256 bins or sums × 60 steps"):
         workspace.config(source=source, filters=[quantile(0.5, bins=256)])
+
+
+def test_the_band_reaches_the_top_of_clip_where_amounts_pile_there(workspace):
+    rows, source = write_payments(workspace, 18_000, 2, ["a"], clip=(0, 70))
+    workspace.run(2, source=source, filters=[quantile(0.95)])
+    points = with_truth(workspace.published(), rows, 10, exact(0.95))
+    assert points["truth"].to_list() == [70] * 12
+    assert (70 - points["p95"] <= 1.96 * points["p95_stderr"]).all()
+
+
+def test_either_ledger_holds_the_longest_list_of_edges(any_workspace):
+    _, source = write_payments(any_workspace, 600, 1, ["a"])
+    edges = np.sort(np.random.default_rng(0).uniform(0, 200, 100)).tolist()
+    any_workspace.run(1, source=source, filters=[quantile(0.5, bins=edges)], budget=EXACT)
+    assert 20 < any_workspace.series("p50", "a")[-1] < 50

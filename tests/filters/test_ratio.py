@@ -134,3 +134,35 @@ def test_discovered_groups_and_the_report_have_it(workspace):
 def test_bad_settings_are_refused(workspace, change, message):
     with pytest.raises(ValueError, match=message):
         workspace.config(filters=[SUM, RATE | {"over": {"campaign": "spring"}} | change])
+
+
+@pytest.mark.parametrize("overwrite", [True, False])
+def test_influxdb_gets_only_the_values_that_are_not_left_out(workspace, influx, overwrite):
+    _, source = write_ads(workspace, ["a"])
+    source["group_by"]["campaign"] = ["a", "quiet"]
+    database = influx.new_database()
+    sink = {"url": influx.url, "bucket": database, "measurement": "ads", "overwrite": overwrite}
+    filters = [{"name": "sum", "type": "hp_trend", "smoothing": 1}, RATE]
+    for hours in (1, 2):
+        workspace.run(hours, source=source, sink=sink, filters=filters, budget=EXACT)
+    clicks = influx.query("SELECT * FROM ads WHERE kind = 'click'", database)
+    rates = [row["rate"] for row in clicks if row["campaign"] == "a"]
+    assert len(rates) > 80
+    assert np.mean(rates) == pytest.approx(2 / 3, abs=0.05)
+    assert sum(row["rate"] is not None for row in clicks if row["campaign"] == "quiet") <= 1
+
+
+def test_it_divides_one_counter_field_by_another(workspace):
+    minute = pl.int_range(-1, 61, eager=True)
+    readings = pl.DataFrame(
+        {"minute": minute, "views": 900 + 50 * minute, "clicks": 7 + 2 * minute}
+    )
+    readings.select("views", "clicks", time=START + pl.duration(minutes="minute")).write_csv(
+        workspace.events
+    )
+    source = workspace.source(field=["views", "clicks"], aggregate="counter", group_by={})
+    rate = RATE | {"over": {"field": "views"}}
+    workspace.run(1, source=source, filters=[SUM, rate], budget=EXACT)
+    np.testing.assert_allclose(
+        workspace.published().filter(field="clicks")["rate"], 0.04, atol=1e-4
+    )
