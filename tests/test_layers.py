@@ -18,7 +18,7 @@ LAYERS = [
     ["pipeline"],
     ["stores", "ledger"],
     ["accounts"],
-    ["config"],
+    ["config", "denoising"],
     ["mechanisms"],
     ["filters", "privacy"],
     ["timeline"],

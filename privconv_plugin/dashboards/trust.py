@@ -1,7 +1,7 @@
 """What Grafana and the report both say about how far to trust a line."""
 
 from privconv_plugin.config.stream import StreamConfig
-from privconv_plugin.filters.base import FilterSpec
+from privconv_plugin.filters.base import DENOISING_CAVEAT, FilterSpec
 
 BAND_WIDTH = 1.96
 """Standard errors on each side of a value in its 95% band.
@@ -18,6 +18,7 @@ def unsettled_steps(config: StreamConfig, spec: FilterSpec) -> int:
 
 def caveat(config: StreamConfig, spec: FilterSpec) -> str:
     """What the band leaves unsaid about this filter, if anything."""
+    own = DENOISING_CAVEAT if spec.denoise else spec.caveat
     if steps := unsettled_steps(config, spec):
-        return f"The newest {steps:,} points, shaded, are provisional: later windows revise them."
-    return spec.caveat
+        own += f" The newest {steps:,} points, shaded, are provisional: later windows revise them."
+    return own.strip()

@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from privconv_plugin.filters.channel import Channel, channel_named
 from privconv_plugin.filters.linear import Filter
@@ -15,6 +15,11 @@ from privconv_plugin.timeline import Timeline
 
 LONGEST_MEMORY = 1_500_000
 """The most steps that a filter may look back."""
+DENOISING_CAVEAT = (
+    "It is denoised: the value is biased towards the usual level, and its band is estimated."
+)
+
+_DENOISED_TYPES = ("counts", "decayed_sum", "moving_average", "running_sum", "hp_trend", "fir")
 
 
 class FilterSpec(Settings, ABC):
@@ -23,9 +28,20 @@ class FilterSpec(Settings, ABC):
     type: str
     weight: float = Field(default=1.0, ge=1e-6, le=1e6)
     """How much this filter's relative error counts when the noise is shaped."""
+    denoise: bool = False
+    """Publish an estimate with less error. It is biased, and its standard error is estimated."""
 
     caveat: ClassVar[str] = ""
     """What a reader of its band should know, in a sentence or two."""
+
+    @model_validator(mode="after")
+    def _can_be_denoised(self) -> Self:
+        if self.denoise and self.type not in _DENOISED_TYPES:
+            raise ValueError(
+                f"denoise does not apply to {self.type}, only to {', '.join(_DENOISED_TYPES)}. "
+                "Remove it."
+            )
+        return self
 
     @abstractmethod
     def statistic(self, context: "Context") -> Statistic:
@@ -44,7 +60,9 @@ class FilterSpec(Settings, ABC):
         return ()
 
     def gives_the_values_of(self, other: "FilterSpec") -> bool:
-        return self.model_dump(exclude={"weight"}) == other.model_dump(exclude={"weight"})
+        """Before any denoising, and whatever their names."""
+        ignored = {"name", "weight", "denoise"}
+        return self.model_dump(exclude=ignored) == other.model_dump(exclude=ignored)
 
     def one_of(self, *keys: str) -> None:
         if sum(getattr(self, key) is not None for key in keys) != 1:

@@ -17,6 +17,7 @@ from privconv_plugin.timeline import Timeline
 
 # A point has settled once newer steps weigh this little beside the centre tap.
 _SETTLED = 1e-7
+_ROWS_AT_ONCE = 128
 _SMOOTHING_RANGE = (0.1, 1e13)
 
 
@@ -89,6 +90,21 @@ class HodrickPrescott(Filter):
         trend = solve_trend(inputs, self._smoothing)
         values = inputs - trend if self._cycle else trend
         return values[:, -len(self.outputs(window, series.origin)) :]
+
+    def weights(self, outputs: range, inputs: range, origin: int) -> Floats:
+        sample = range(max(outputs.start - self.unsettled, origin), inputs.stop)
+        weights, shared = np.zeros((len(outputs), len(inputs))), min(len(sample), len(inputs))
+        for row in range(0, len(outputs), _ROWS_AT_ONCE):
+            positions = [step - sample.start for step in outputs[row : row + _ROWS_AT_ONCE]]
+            trends = self._impulse_trend(len(sample), positions)
+            for number, (trend, own) in enumerate(zip(trends, positions, strict=True), row):
+                weights[number, -shared:] = self._published(trend, own)[-shared:]
+        return weights
+
+    @property
+    def undershoot(self) -> float:
+        # Beside a burst the true trend itself dips below zero, so a clear dip is kept.
+        return 0.0 if self._cycle else 3.0
 
     def variance(self, noise: Noise, steps: range, origin: int) -> Floats:
         """A finite sample's trend is the two-sided filter of the series continued in straight

@@ -56,6 +56,14 @@ class Kernel(Filter):
     def variance(self, noise: Noise, steps: range, origin: int) -> Floats:
         return noise.kernel_variance(self.taps, self._newest_inputs(steps, origin))
 
+    def weights(self, outputs: range, inputs: range, origin: int) -> Floats:
+        ages = np.array(outputs)[:, None] + self.delay - np.array(inputs)
+        return np.where((ages >= 0) & (ages <= self.memory), self.taps.take(ages, mode="clip"), 0)
+
+    @property
+    def undershoot(self) -> float:
+        return np.inf if self.taps.min() >= 0 else 0.0
+
     def within(self, window_steps: int) -> Filter:
         if self.warm_up >= window_steps:
             raise ValueError(

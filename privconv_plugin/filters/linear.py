@@ -75,6 +75,15 @@ class Filter(ABC):
     def variance(self, noise: Noise, steps: range, origin: int) -> Floats:
         """The noise variance of `outputs(steps)`, when the series ends with `steps`."""
 
+    @abstractmethod
+    def weights(self, outputs: range, inputs: range, origin: int) -> Floats:
+        """A row for each of `outputs`: its weight on each of `inputs`, which end the series."""
+
+    @property
+    def undershoot(self) -> float:
+        """An estimate for counts is raised to zero from up to so many standard errors below."""
+        return 0.0
+
     def least_error(self, size: int) -> float:
         """The least mean squared error at μ = 1 that any unbiased Gaussian mechanism can have."""
         return least_error(self.demands(size)[0].power, size)

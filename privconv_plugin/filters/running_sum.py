@@ -50,6 +50,17 @@ class RunningSum(Filter):
         periods = self._periods(steps, origin)
         return np.concatenate([noise.running_variance(period) for period in periods])[-len(steps) :]
 
+    def weights(self, outputs: range, inputs: range, origin: int) -> Floats:
+        periods = self._periods(outputs, origin)
+        resets = np.array([period.start for period in periods])
+        lasts, steps = np.array(outputs)[:, None], np.array(inputs)
+        firsts = resets[np.searchsorted(resets, lasts, "right") - 1]
+        return np.where((steps >= firsts) & (steps <= lasts), 1.0, 0.0)
+
+    @property
+    def undershoot(self) -> float:
+        return np.inf
+
     def within(self, window_steps: int) -> Filter:
         if self._reset > self._timeline.window:
             raise ValueError(

@@ -1,6 +1,6 @@
 """From the linear parts' outputs to what each filter publishes."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -13,6 +13,7 @@ from privconv_plugin.ledger.records import Member
 from privconv_plugin.ledger.schema import BLOCK_ROWS
 from privconv_plugin.mechanisms.circular import CircularNoise
 from privconv_plugin.mechanisms.design import Design
+from privconv_plugin.pipeline.publish.denoised import Denoiser
 from privconv_plugin.pipeline.publish.filtering import (
     Cohort,
     Output,
@@ -21,10 +22,12 @@ from privconv_plugin.pipeline.publish.filtering import (
     WindowFiltering,
     columns_of,
 )
+from privconv_plugin.pipeline.publish.past import Past
 from privconv_plugin.pipeline.publish.rounding import round_stderr, round_values
 from privconv_plugin.timeline import Timeline
 
 _VALUES_IN_MEMORY = 1 << 23
+_ESTIMATED_DIGITS = 3
 
 Cohorts = Mapping[Cohort, Sequence[Member]]
 
@@ -39,7 +42,10 @@ class Combining:
         design: Design,
         filters: Mapping[str, Statistic],
         windows: range,
+        denoised: Collection[str],
+        denoiser: Denoiser,
     ) -> None:
+        self._denoised, self._denoiser = [filters[name].parts[0] for name in denoised], denoiser
         self._history, self._timeline, self._design = history, timeline, design
         self._filters, self._steps = filters, timeline.steps_of(windows)
 
@@ -53,9 +59,12 @@ class Combining:
             if filter_.reads_other_groups
         }
         parts = [part for filter_ in self._filters.values() for part in filter_.parts]
+        past = Past(self._history, self._timeline) if self._denoised else None
         for cohort, members, readings in self._read(parts, cohorts, wanted):
+            plain = {part: readings[part] for part in self._denoised}
+            denoised = self._denoiser.estimates(past, plain, members, cohort) if past else {}
             outputs = {
-                name: self._output(filter_, cohort, members, readings, pools.get(name))
+                name: self._output(filter_, cohort, members, readings, pools.get(name), denoised)
                 for name, filter_ in self._filters.items()
                 if readings[filter_.parts[0]].steps
             }
@@ -68,12 +77,16 @@ class Combining:
         members: Sequence[Member],
         readings: Mapping[Filter, Reading],
         pools: Pools | None,
+        denoised: Mapping[Filter, Estimate],
     ) -> Output:
         steps = readings[filter_.parts[0]].steps
         columns = columns_of(self._pooled_steps(filter_), steps)
         pool = pools.of([member.tags for member in members], columns) if pools else None
-        estimate = filter_.combine([readings[part].at(steps) for part in filter_.parts], pool)
-        stderr = round_stderr(estimate.variance)
+        if estimate := denoised.get(filter_.parts[0]):
+            stderr = round_stderr(estimate.variance, _ESTIMATED_DIGITS)
+        else:
+            estimate = filter_.combine([readings[part].at(steps) for part in filter_.parts], pool)
+            stderr = round_stderr(estimate.variance)
         precision = stderr if estimate.precision is None else estimate.precision
         values = round_values(estimate.values, precision).clip(*filter_.limits)
         is_final = isinstance(self._design[filter_.parts[0].channel], CircularNoise)

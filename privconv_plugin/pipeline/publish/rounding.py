@@ -14,9 +14,9 @@ def _scale(stderr: Floats, digits: int) -> Floats:
     return scale
 
 
-def round_stderr(variance: Floats) -> Floats:
+def round_stderr(variance: Floats, digits: int = 7) -> Floats:
     stderr = np.sqrt(np.maximum(variance, 0))
-    scale = _scale(stderr, 7)
+    scale = _scale(stderr, digits)
     return np.rint(stderr * scale) / scale
 
 

@@ -12,7 +12,9 @@ from privconv_plugin.ledger.records import Epoch, Member
 from privconv_plugin.mechanisms.stream_noise import StreamNoise
 from privconv_plugin.pipeline.batches import next_batch
 from privconv_plugin.pipeline.publish.combining import Combining
+from privconv_plugin.pipeline.publish.denoised import Denoiser
 from privconv_plugin.pipeline.publish.filtering import Cohort, Output, reach
+from privconv_plugin.pipeline.publish.patterns import Patterns
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,11 @@ class ReleasedSeries:
     """
 
     def __init__(self, config: StreamConfig, history: History, repeatable: bool = False) -> None:
-        self._repeatable = repeatable
+        # A denoised value follows from the plain one's variance, down to its last digit.
+        self._repeatable = repeatable or any(
+            spec.denoise and config.statistics[spec.name].unsettled for spec in config.filters
+        )
+        self._denoiser = Denoiser(config.timeline, Patterns(history, config.timeline))
         self._config, self._history, self._timeline = config, history, config.timeline
         self._filters: dict[int, dict[str, Statistic]] = {}
         self._first_steps_by_epoch: dict[int, dict[str, int]] = {}
@@ -99,7 +105,12 @@ class ReleasedSeries:
                     member
                 )
         design = self._history.design(epoch)
-        combining = Combining(self._history, self._timeline, design, filters, windows)
+        denoised = [
+            spec.name for spec in self._config.filters if spec.denoise and spec.name in filters
+        ]
+        combining = Combining(
+            self._history, self._timeline, design, filters, windows, denoised, self._denoiser
+        )
         for members, outputs in combining.outputs(cohorts, wanted):
             own_steps = (
                 (name, output.since(first_steps[name])) for name, output in outputs.items()
