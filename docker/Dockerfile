@@ -13,3 +13,6 @@ COPY --chown=airflow:root docker/scripts /opt/privconv/scripts
 ENV STACK_DIR=/opt/airflow/stack
 RUN for folder in generator grafana logins setup streams; do mkdir -p "${STACK_DIR}/${folder}"; done
 ENV PRIVCONV_CONFIG_DIR=/opt/airflow/stack/streams
+
+# The usual default, a file in the home folder, would die with the container.
+ENV PRIVCONV_LEDGER=airflow://privconv_ledger

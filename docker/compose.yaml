@@ -3,6 +3,7 @@
 name: privconv
 
 x-privconv: &privconv
+  restart: unless-stopped
   build:
     context: ..
     dockerfile: docker/Dockerfile
@@ -13,7 +14,6 @@ x-airflow-environment: &airflow-environment
   AIRFLOW__API_AUTH__JWT_SECRET: ${AIRFLOW_JWT_SECRET:?run make_secrets.py first}
   AIRFLOW__CELERY__BROKER_URL: redis://:${REDIS_PASSWORD:?run make_secrets.py first}@redis:6379/0
   AIRFLOW__CELERY__WORKER_CONCURRENCY: "2"
-  AIRFLOW__CORE__DAGS_ARE_PAUSED_AT_CREATION: "false"
   AIRFLOW__CORE__EXECUTION_API_SERVER_URL: http://api-server:8080/execution/
   AIRFLOW__CORE__EXECUTOR: ${EXECUTOR:-LocalExecutor}
   AIRFLOW__CORE__FERNET_KEY: ${AIRFLOW_FERNET_KEY:?run make_secrets.py first}
@@ -34,6 +34,7 @@ x-ready-for-tasks: &ready-for-tasks
   generator: {condition: service_healthy}
 
 x-airflow-volumes: &airflow-volumes
+  - ./dags:/opt/airflow/dags:ro
   - streams:/opt/airflow/stack/streams:ro
   - airflow-logs:/opt/airflow/logs
 
@@ -42,9 +43,17 @@ x-health: &health
   timeout: 10s
   retries: 60
 
+# These checks start Airflow's command line, which takes seconds.
+x-slow-health: &slow-health
+  interval: 60s
+  timeout: 30s
+  retries: 5
+  start_period: 60s
+
 services:
   influxdb:
     image: influxdb:2.9.1
+    restart: unless-stopped
     environment:
       DOCKER_INFLUXDB_INIT_MODE: setup
       DOCKER_INFLUXDB_INIT_USERNAME: admin
@@ -67,11 +76,13 @@ services:
 
   postgres:
     image: postgres:16.10-bookworm
+    restart: unless-stopped
     environment:
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?run make_secrets.py first}
       AIRFLOW_DB_PASSWORD: ${AIRFLOW_DB_PASSWORD:?run make_secrets.py first}
       LEDGER_DB_PASSWORD: ${LEDGER_DB_PASSWORD:?run make_secrets.py first}
     volumes:
+      # It holds the ledger.
       - postgres-data:/var/lib/postgresql/data
       - ./scripts/create_databases.sql:/docker-entrypoint-initdb.d/create_databases.sql:ro
     healthcheck:
@@ -81,6 +92,7 @@ services:
 
   setup:
     <<: *privconv
+    restart: "no"
     command: [python, /opt/privconv/scripts/prepare_stack.py]
     environment:
       <<: *airflow-environment
@@ -135,6 +147,9 @@ services:
     command: [airflow, dag-processor]
     environment: *airflow-environment
     volumes: *airflow-volumes
+    healthcheck:
+      <<: *slow-health
+      test: [CMD, airflow, jobs, check, --job-type, DagProcessorJob, --local]
     depends_on: *after-setup
 
   scheduler:
@@ -142,10 +157,14 @@ services:
     command: [airflow, scheduler, --skip-serve-logs]
     environment: *task-environment
     volumes: *airflow-volumes
+    healthcheck:
+      <<: *slow-health
+      test: [CMD, airflow, jobs, check, --job-type, SchedulerJob, --local]
     depends_on: *ready-for-tasks
 
   grafana:
     image: grafana/grafana:12.3.0
+    restart: unless-stopped
     entrypoint: [sh, /stack/with_grafana_token.sh, /run.sh]
     environment:
       STACK_DIR: /stack
@@ -164,6 +183,9 @@ services:
       - ./scripts/with_grafana_token.sh:/stack/with_grafana_token.sh:ro
       - ./grafana/provisioning:/etc/grafana/provisioning:ro
       - ./grafana/dashboards:/var/lib/grafana/dashboards:ro
+    healthcheck:
+      <<: *health
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:3000/api/health"]
     depends_on: *after-setup
 
   #   EXECUTOR=CeleryExecutor docker compose --profile celery up --build --detach
@@ -171,6 +193,12 @@ services:
     image: redis:7.2.10-bookworm
     profiles: [celery]
     command: [redis-server, --save, "", --requirepass, "${REDIS_PASSWORD:?run make_secrets.py first}"]
+    restart: unless-stopped
+    environment:
+      REDISCLI_AUTH: ${REDIS_PASSWORD:?run make_secrets.py first}
+    healthcheck:
+      <<: *health
+      test: [CMD-SHELL, "redis-cli ping | grep -q PONG"]
 
   worker:
     <<: *privconv
@@ -182,9 +210,14 @@ services:
       DUMB_INIT_SETSID: "0"
     volumes: *airflow-volumes
     deploy: {replicas: 2}
+    healthcheck:
+      <<: *slow-health
+      test:
+        - CMD-SHELL
+        - celery --app airflow.providers.celery.executors.celery_executor.app inspect ping --destination "celery@$$(hostname)"
     depends_on:
       <<: *ready-for-tasks
-      redis: {condition: service_started}
+      redis: {condition: service_healthy}
 
 networks:
   dashboards:

@@ -75,7 +75,8 @@ class WindowTimetable(Timetable):
             return None
         if restriction.latest is not None and interval.start > restriction.latest:
             return None
-        return DagRunInfo(run_after=interval.end + self._lateness, data_interval=interval)
+        # The constructor's other arguments differ between Airflow's versions.
+        return DagRunInfo.interval(*interval)._replace(run_after=interval.end + self._lateness)
 
     def generate_run_id(
         self,

@@ -36,14 +36,19 @@ class Status:
     changes: tuple[str, ...] = ()
     waits_for: str | None = None
     """What a due window needs before it is released. `check` asks the source whether it has it."""
+    behind_seconds: int = 0
+    """How long the oldest unpublished window has been due."""
 
 
 def stream_status(config: StreamConfig, ledger_url: str | None = None) -> Status:
-    stream, due = Stream.of(config), config.windows_due(datetime.now(UTC))
+    now = datetime.now(UTC)
+    stream, due = Stream.of(config), config.windows_due(now)
     fresh = Status(
         config.name, describe_url(resolve_url(ledger_url)), stream.terms.unit.name, due=due
     )
-    fresh = replace(fresh, waits_for=describe_ready(config.source.ready))
+    fresh = replace(
+        fresh, waits_for=describe_ready(config.source.ready), behind_seconds=_behind(config, 0, now)
+    )
     if not ledger_exists(ledger_url):
         return fresh
     with open_ledger(ledger_url) as ledger:
@@ -73,5 +78,12 @@ def stream_status(config: StreamConfig, ledger_url: str | None = None) -> Status
             horizons=tuple(
                 horizons(latest, stream.timeline, history.design(epochs[-1])) if latest else ()
             ),
+            behind_seconds=_behind(config, state.next_unpublished, now),
             changes=tuple(pending_changes(stream, history)),
         )
+
+
+def _behind(config: StreamConfig, window: int, now: datetime) -> int:
+    if window >= config.windows_due(now):
+        return 0
+    return int((now - config.lateness - config.timeline.window_start(window + 1)).total_seconds())

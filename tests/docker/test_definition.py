@@ -70,6 +70,25 @@ def test_each_secret_reaches_only_the_services_that_need_it(secret, holders):
     assert {name for name, service in SERVICES.items() if secret in str(service)} == holders
 
 
+def test_every_lasting_service_restarts_and_reports_its_health():
+    lasting = {name: service for name, service in SERVICES.items() if name != "setup"}
+    assert {service["restart"] for service in lasting.values()} == {"unless-stopped"}
+    assert [name for name, service in lasting.items() if "healthcheck" not in service] == []
+    assert SERVICES["setup"]["restart"] == "no"
+
+
+def test_the_ledger_outlives_every_container(privconv, workspace, monkeypatch):
+    for name in ("scheduler", "worker"):
+        assert SERVICES[name]["environment"]["PRIVCONV_LEDGER"].endswith("@postgres:5432/ledger")
+    assert "postgres-data:/var/lib/postgresql/data" in SERVICES["postgres"]["volumes"]
+
+    (default,) = re.findall(r"^ENV PRIVCONV_LEDGER=(\S+)", DOCKERFILE, re.MULTILINE)
+    monkeypatch.setenv("PRIVCONV_LEDGER", default)
+    monkeypatch.setattr("privconv_plugin.airflow.lookup._fetch_in_child", lambda _: None)
+    outcome = privconv("run", workspace.config_file())
+    assert (outcome.code, "no connection 'privconv_ledger'" in outcome.err) == (2, True)
+
+
 def test_usage_reporting_is_off():
     assert SERVICES["influxdb"]["environment"]["INFLUXD_REPORTING_DISABLED"] == "true"
     assert SERVICES["grafana"]["environment"]["GF_ANALYTICS_REPORTING_ENABLED"] == "false"

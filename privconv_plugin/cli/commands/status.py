@@ -1,10 +1,14 @@
+import math
 from dataclasses import asdict
-from typing import TYPE_CHECKING
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from privconv_plugin.cli import streams
 from privconv_plugin.cli.options import AsJson, ConfigPaths, LedgerUrl
+from privconv_plugin.errors import InputError, TransientError
 
 if TYPE_CHECKING:
     from privconv_plugin.config.stream import StreamConfig
@@ -24,6 +28,8 @@ def _describe(status: "Status") -> str:
         ["groups", f"{status.groups:,}"],
         ["epochs", f"{status.epochs:,}"],
     ]
+    if status.behind_seconds:
+        facts.append(["behind by", _length(status.behind_seconds)])
     if status.waits_for:
         facts.append(["each waits for", status.waits_for])
     sections = [f"Stream {status.stream}\n{table(facts, left=2)}"]
@@ -47,18 +53,61 @@ def _describe(status: "Status") -> str:
     return "\n\n".join(sections)
 
 
-def command(configs: ConfigPaths, ledger: LedgerUrl = None, as_json: AsJson = False) -> None:
+def _length(seconds: int) -> str:
+    from privconv_plugin.durations import format_duration
+
+    return format_duration(timedelta(seconds=seconds))
+
+
+def _limit(text: str) -> float:
+    from privconv_plugin.durations import parse_duration
+
+    try:
+        return parse_duration(text).total_seconds()
+    except ValueError as error:
+        raise InputError(f"--max-behind: {error}") from None
+
+
+def command(
+    configs: ConfigPaths,
+    ledger: LedgerUrl = None,
+    as_json: AsJson = False,
+    max_behind: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DURATION",
+            help="Exit with 4 if a window has been due for longer than this and is not published.",
+        ),
+    ] = None,
+    prometheus: Annotated[
+        bool, typer.Option("--prometheus", help="Print metrics, for a text-file collector.")
+    ] = False,
+) -> None:
     """Show the windows released, published and due, and the budget spent.
 
     It reads the ledger alone.
     """
+    from privconv_plugin.operations.metrics import prometheus_text
     from privconv_plugin.operations.status import stream_status
 
-    def show(config: "StreamConfig") -> None:
-        status = stream_status(config, ledger)
+    if as_json and prometheus:
+        raise InputError("--json and --prometheus are two formats.", "Choose one.")
+    limit = math.inf if max_behind is None else _limit(max_behind)
+    statuses: list[Status] = []
+
+    def show(_: Path, config: "StreamConfig") -> None:
+        statuses.append(status := stream_status(config, ledger))
         if as_json:
             streams.print_json(asdict(status))
-        else:
+        elif not prometheus:
             typer.echo(_describe(status))
 
-    streams.for_each_stream(configs, show)
+    code = streams.for_each_file(configs, show)
+    if prometheus:
+        typer.echo(prometheus_text(statuses, complete=not code))
+    for status in statuses:
+        if status.behind_seconds > limit:
+            behind = f"{status.stream} is {_length(status.behind_seconds)} behind"
+            typer.echo(f"Error: {behind}. Its last run, or `privconv check`, says why.", err=True)
+            code = code or TransientError.exit_code
+    raise typer.Exit(code)
