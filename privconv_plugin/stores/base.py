@@ -143,7 +143,7 @@ class Source(Store):
 
     def read_readings(self, start: int, end: int) -> Iterator[pl.DataFrame]:
         """Like `read_events`, with a column `series`: text that tells a group's series apart."""
-        return (events.with_columns(series=pl.lit("")) for events in self.read_events(start, end))
+        raise NotImplementedError
 
     def last_readings(self, start: int, end: int) -> Iterator[pl.DataFrame]:
         """Readings before `end`, among which is each series' last, if that is since `start`."""

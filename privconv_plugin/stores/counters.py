@@ -6,8 +6,10 @@ the two ends of that stretch can tell: the first rises by at most 1, and the las
 1. `Contribution` calibrates for both.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import timedelta
+from functools import reduce
+from itertools import chain
 
 import numpy as np
 import polars as pl
@@ -122,18 +124,25 @@ class CounterSource(DerivedSource):
         for since in (start - _HOUR, start - self._silence):
             unseen = series.join(self._newest, on=self._key, how="anti")
             if since < self._known.start and unseen.height:
-                newest = self._last_of_each(self._source.last_readings(since, start))
+                none = [self._newest.clear()]
+                newest = last_of_each(chain(none, self._source.last_readings(since, start)))
                 if self._usable(newest).height < newest.height:
                     readings = self._source.read_readings(since, start)
-                    newest = self._last_of_each(map(self._usable, readings))
+                    newest = last_of_each(chain(none, map(self._usable, readings)))
                 self._newest, self._known = newest, range(since, start)
 
-    def _last_of_each(self, chunks: Iterator[pl.DataFrame]) -> pl.DataFrame:
-        newest = self._newest.clear()
-        for chunk in chunks:
-            both = pl.concat([newest, chunk.select(newest.columns)])
-            newest = both.sort("time").unique(self._key, keep="last")
-        return newest
+
+def last_of_each(chunks: Iterable[pl.DataFrame]) -> pl.DataFrame:
+    """The newest reading of each series. There must be a chunk."""
+
+    def newest(known: pl.DataFrame, chunk: pl.DataFrame) -> pl.DataFrame:
+        both = pl.concat([known, chunk.select(known.columns)]).sort("time")
+        # Joining copies the text, which otherwise keeps its whole chunk alive.
+        last = both.unique(both.drop("time", "value").columns, keep="last")
+        return last.with_columns(pl.col(pl.String) + "")
+
+    first = next(chunks := iter(chunks))
+    return reduce(newest, chunks, newest(first.clear(), first))
 
 
 def _in_order(number: Ints, time: Ints, value: Floats) -> tuple[Ints, Ints, Floats]:

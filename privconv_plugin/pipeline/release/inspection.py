@@ -84,10 +84,10 @@ def _judge(config: StreamConfig, movement: _Movement) -> Iterator[str]:
         if movement.is_cumulative:
             yield f"{field} looks cumulative. {_USE_COUNTER}"
     elif movement.readings >= _MANY_READINGS and movement.series == movement.readings:
-        yield (
-            f"{field} has one reading in each series so far, and a first reading counts as 0. "
-            "Make sure that no tag or column changes with every reading."
-        )
+        cause = f"{field} has one reading in each series, and a first reading counts as 0."
+        if source.path and source.series is None:
+            raise InputError(cause, "List the columns that tell counters apart: `series: [host]`.")
+        yield f"{cause} Make sure that no tag changes with every reading."
     elif movement.slight_falls >= max(_MANY_READINGS, movement.rises / 4):
         raise InputError(
             f"{field} often falls, so it is not a counter, or it mixes several.",
@@ -102,7 +102,9 @@ def _movement(
     """Any part of a counter's readings rises too, so the first to arrive will do."""
     chunks: list[pl.DataFrame] = []
     # A field that changes its type is for the release to refuse, at the window where it does.
-    with _opened(config, connections) as source, suppress(RefusalError):
+    # Only a counter needs the other columns to be readable.
+    left = [RefusalError, *([] if config.source.aggregate == "counter" else [InputError])]
+    with _opened(config, connections) as source, suppress(*left):
         for chunk in source.read_readings(start, end):
             chunks.append(chunk.filter(pl.col("value").is_finite()))
             if sum(map(len, chunks)) >= _SAMPLE_ROWS:

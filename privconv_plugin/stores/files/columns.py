@@ -29,6 +29,13 @@ def positions_of(header: Sequence[str], names: Sequence[str], sole: bool = False
     return {name: at for name, at in found.items() if at is not None}
 
 
+def with_others(names: Sequence[str], header: Sequence[str]) -> list[str]:
+    """`names`, then the header's other columns."""
+    taken = {"", *map(fold, names)}
+    others = {fold(cell): cell.strip() for cell in header if fold(cell) not in taken}
+    return [*names, *others.values()]
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A remedy for an unknown name. A supposed header with a number or date in it may be data."""
     folded = {fold(candidate): candidate.strip() for candidate in known}

@@ -10,7 +10,7 @@ from typing import TextIO
 import polars as pl
 
 from privconv_plugin.config.text import fold
-from privconv_plugin.stores.files.columns import positions_of
+from privconv_plugin.stores.files.columns import positions_of, with_others
 from privconv_plugin.stores.files.csv_header import (
     ANNOTATION,
     LONGEST_LINE,
@@ -38,6 +38,7 @@ class CsvRows:
         self.header, self.delimiter = header.cells, header.delimiter
         self._names: Sequence[str] = ()
         self._time: str | None = None
+        self._others = False
         self._export = is_influx_export(header.cells)
         self._lines_read = 0
         self._announced_defaults: list[str] = []
@@ -46,9 +47,11 @@ class CsvRows:
         self._defaults: dict[str, str] = {}
         self._expects_header = True
 
-    def chunks(self, names: Sequence[str], time: str | None) -> Iterator[pl.DataFrame]:
+    def chunks(
+        self, names: Sequence[str], time: str | None, others: bool = False
+    ) -> Iterator[pl.DataFrame]:
         """It can be called once. `time` is the column by which a row is told from prose."""
-        self._names, self._time = names, time
+        self._names, self._time, self._others = names, time, others
         for _ in range(self._first.line):
             line = self._text.readline(LONGEST_LINE)
             self._lines_read += 1
@@ -155,7 +158,8 @@ class CsvRows:
 
     def _begin_table(self, cells: list[str]) -> None:
         self._header, self._expects_header = cells, False
-        self._positions = positions_of(cells, self._names)
+        names = with_others(self._names, cells) if self._others else self._names
+        self._positions = positions_of(cells, names)
         defaults, self._announced_defaults = dict(enumerate(self._announced_defaults)), []
         self._defaults = {name: defaults.get(at, "") for name, at in self._positions.items()}
 

@@ -32,19 +32,23 @@ class EventFile:
     ) -> None:
         self._path, self._config, self._check_names = path, config, check_names
         self._conventions = conventions
+        self.seen = Seen()
         self._parts = required_parts(path)
 
-    def events(self) -> Iterator[pl.DataFrame]:
-        """Chunks with the columns of `Source.read_events`, for all times."""
-        config, conventions, seen = self._config, self._conventions, Seen()
+    def events(self, by_series: bool = False) -> Iterator[pl.DataFrame]:
+        """Chunks with the columns of `Source.read_events` or `read_readings`, for all times."""
+        config, conventions, seen = self._config, self._conventions, self.seen
         times = TimeReader(config, conventions, lambda: self._survey(_time_cells))
         numbers = NumberReader(conventions, lambda: self._survey(_value_cells))
         for path in self._parts:
             with self._open(path) as part:
                 found = {"time": time_name(part.times.names), "stamped": "start"}
                 conventions.settle(found, path)
-                for rows in part.rows(seen, strict=self._check_names):
-                    yield self._events(part, rows, times, numbers)
+                for rows in part.rows(seen, self._check_names, by_series):
+                    events = self._events(part, rows, times, numbers)
+                    if by_series:
+                        events = events.with_columns(series=part.series(rows, config.tags))
+                    yield events
                 if self._check_names and path == self._parts[-1]:
                     self._require_names(part, seen)
         conventions.settle({"time_format": times.found, "decimal": numbers.found}, self._path)

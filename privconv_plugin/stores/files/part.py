@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -12,8 +12,10 @@ from privconv_plugin.config.text import fold
 from privconv_plugin.errors import InputError
 from privconv_plugin.stores.files import spellings
 from privconv_plugin.stores.files.cells import as_text, require_decoded
+from privconv_plugin.stores.files.coverage import RANGE_COLUMNS, Coverage
 from privconv_plugin.stores.files.csv_header import Wanted, is_influxql_export
 from privconv_plugin.stores.files.reading import LINE, BadRowError
+from privconv_plugin.stores.files.series import other_columns, series_of, without_numbers
 from privconv_plugin.stores.files.table import Table
 from privconv_plugin.stores.files.time_columns import TIME_NAMES, TimeColumns
 
@@ -36,6 +38,7 @@ class Seen:
 
     columns: set[str] = field(default_factory=set)
     fields: set[str] = field(default_factory=set)
+    coverage: Coverage = field(default_factory=Coverage)
     series: defaultdict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
 
 
@@ -82,6 +85,7 @@ class Part:
     def _require_columns(self) -> None:
         table = self.table
         labels = [] if table.is_influx_export or self._is_packed else self._labels
+        labels = [*labels, *(() if self._is_packed else self._source.series or ())]
         for name in filter(None, [self.value, *labels]):
             if not table.has(name):
                 error = table.missing(name)
@@ -92,20 +96,24 @@ class Part:
             for tag in self._labels:
                 spellings.require_matchable(tag, self._declared(tag))
 
-    def rows(self, seen: Seen, strict: bool = False) -> Iterator[pl.DataFrame]:
+    def rows(
+        self, seen: Seen, strict: bool = False, by_series: bool = False
+    ) -> Iterator[pl.DataFrame]:
         """The cells of the rows in scope. `strict` also refuses a tag value in other capitals."""
         table = self.table
         needed = [*self.times.names, *filter(None, [self.value])]
         packed = [_PACKED] if self._is_packed else []
         seen.columns.update(filter(table.has, self._labels))
         names = [*needed, *self._labels, *self._series, *packed, *self.times.witnesses]
-        for rows in table.chunks(names, timed=True):
+        names += [*RANGE_COLUMNS, *(self._source.series or ())]
+        for rows in table.chunks(names, True, others=by_series and self._source.series is None):
+            seen.coverage.add(table.path, rows)
             for name in [*needed, *(["_field"] if "_field" in self._series else [])]:
                 if name not in rows:
                     cause = f"begins a table that has no column {name!r}."
                     raise BadRowError(rows[LINE][0], cause, "Export one kind of table.")
             if packed:
-                rows = _unpacked(rows, self._labels)
+                rows = _unpacked(rows, [*self._labels, *(self._source.series or ())])
             seen.columns.update(rows.columns)
             if "_field" in self._series:
                 fields = as_text(rows["_field"]).str.strip_chars()
@@ -117,6 +125,18 @@ class Part:
             self._require_one_series(rows, seen)
             if rows.height:
                 yield rows
+
+    def series(self, rows: pl.DataFrame, tags: Sequence[str]) -> pl.Series:
+        """What tells apart the series of one group, for rows that were read `by_series`."""
+        source = self._source
+        names = [name for name in source.series or () if name in rows]
+        if source.series is None:
+            own = ["result", "table"] if self.table.is_influx_export else []
+            names = other_columns(rows, [*self.times.names, self.value or "", *self._labels, *own])
+            # Where each field has rows of its own, all other columns are tags.
+            if "_field" not in self._series:
+                names = without_numbers(rows, names, refuse=source.aggregate == "counter")
+        return series_of(rows, [*names, *(name for name in self._labels if name not in tags)])
 
     def _require_one_series(self, rows: pl.DataFrame, seen: Seen) -> None:
         """Adding up different fields, measurements or results would count an event twice."""

@@ -1,6 +1,8 @@
 """Events from a file, a glob or a folder of parts."""
 
+from collections import deque
 from collections.abc import Iterator, Mapping
+from itertools import chain
 
 import numpy as np
 import polars as pl
@@ -8,8 +10,10 @@ import polars as pl
 from privconv_plugin.arrays import Ints
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import TransientError
-from privconv_plugin.stores.base import LARGEST_COUNT, Source, StoreFacts, tag_columns
+from privconv_plugin.stores.base import Gap, Source, StoreFacts, add_up
+from privconv_plugin.stores.counters import last_of_each
 from privconv_plugin.stores.files.conventions import Conventions
+from privconv_plugin.stores.files.coverage import Coverage
 from privconv_plugin.stores.files.events import EventFile
 from privconv_plugin.stores.files.parts import parts_of, required_parts
 from privconv_plugin.stores.files.reading import fingerprint, open_unchanging
@@ -28,13 +32,18 @@ class _ReadAhead:
     catch-up moves forward in time, and so needs one pass for each memory-full of events.
     """
 
-    def __init__(self, start: int, version: object) -> None:
+    def __init__(self, start: int, version: object, coverage: Coverage) -> None:
         self.start, self.end, self.version = start, _END_OF_TIME, version
+        self.coverage = coverage
+        self.earlier: list[pl.DataFrame] = []
+        """The last reading of each series before `start`."""
         self._chunks: list[pl.DataFrame] = []
         self._bytes = 0
 
     def add(self, events: pl.DataFrame) -> None:
         self._keep(events)
+        if "series" in events and (earlier := events.filter(pl.col("time") < self.start)).height:
+            self.earlier = [last_of_each([*self.earlier, earlier])]
         while self._bytes > READ_AHEAD_BYTES:
             times = pl.concat([chunk["time"] for chunk in self._chunks]).to_numpy()
             self.end = int(np.partition(times, len(times) * 2 // 3)[len(times) * 2 // 3])
@@ -71,6 +80,9 @@ class FileSource(Source):
         self._path = config.source.path
         self._ahead: _ReadAhead | None = None
         self._conventions = Conventions(config.source)
+        self._is_counter = config.source.aggregate == "counter"
+        self._covered = range(0)
+        """The time that `first_gap` vouched for."""
 
     def conventions(self) -> dict[str, str]:
         return self._conventions.known
@@ -91,44 +103,57 @@ class FileSource(Source):
     def check_names(self) -> None:
         """It reads the whole file, so that a check also finds what is ambiguous in it."""
         start = to_nanoseconds(self._config.timeline.start)
-        for _ in self._read_file(start, start, check_names=True):
-            pass
+        deque(self._read_file(start, start, check_names=True), maxlen=0)
 
     def read_totals(self, edges: Ints) -> pl.DataFrame:
-        keys = [*tag_columns(len(self._config.tags)), "step"]
-        schema = {**dict.fromkeys(keys, pl.String()), "step": pl.Int64(), "total": pl.Float64()}
-        totals, fresh = pl.DataFrame(schema=schema), 0
-        # NaN compares as larger than any number, so it too counts as 0.
-        count = pl.when(pl.col("value").abs() <= LARGEST_COUNT).then("value").otherwise(0.0)
-        for events in self.read_events(int(edges[0]), int(edges[-1])):
-            steps = edges.searchsorted(events["time"].to_numpy(), side="right") - 1
-            totals.vstack(
-                events.select(*keys[:-1], step=pl.Series(steps, dtype=pl.Int64), total=count),
-                in_place=True,
-            )
-            fresh += events.height
-            if fresh > max(1 << 19, totals.height // 2):
-                totals, fresh = totals.group_by(keys).agg(pl.col("total").sum()), 0
-        return totals.group_by(keys).agg(pl.col("total").sum())
+        events = self.read_events(int(edges[0]), int(edges[-1]))
+        return add_up(events, len(self._config.tags), edges)
+
+    def first_gap(self, edges: Ints) -> Gap | None:
+        gap = self._ahead_from(int(edges[0])).coverage.first_gap(self._path, int(edges[0]))
+        self._covered = range(
+            int(edges[0]), min(int(edges[-1]), gap.start if gap else _END_OF_TIME)
+        )
+        return gap
 
     def read_events(self, start: int, end: int) -> Iterator[pl.DataFrame]:
-        version = self._version()
         ahead = self._ahead
-        if ahead and ahead.version == version and ahead.start <= start and end <= ahead.end:
+        if ahead and ahead.version == self._version() and ahead.start <= start and end <= ahead.end:
             return ahead.between(start, end)
         return self._read_file(start, end)
 
+    def read_readings(self, start: int, end: int) -> Iterator[pl.DataFrame]:
+        if self._is_counter:
+            return self.read_events(start, end)
+        file = EventFile(self._path, self._config, self._conventions)
+        return (_between(events, start, end) for events in file.events(by_series=True))
+
+    def last_readings(self, start: int, end: int) -> Iterator[pl.DataFrame]:
+        ahead = self._ahead_from(end, holding=True)
+        return chain(ahead.earlier, ahead.between(ahead.start, end))
+
+    def _ahead_from(self, start: int, holding: bool = False) -> _ReadAhead:
+        """That of a whole pass over the files as they are; with `holding`, it reaches `start`."""
+        ahead = self._ahead
+        is_fresh = ahead and ahead.version == self._version()
+        if not (ahead and is_fresh and (not holding or ahead.start <= start <= ahead.end)):
+            deque(self._read_file(start, start), maxlen=0)
+        assert self._ahead is not None
+        return self._ahead
+
     def _read_file(self, start: int, end: int, check_names: bool = False) -> Iterator[pl.DataFrame]:
         self._ahead = None
-        ahead = _ReadAhead(start, self._version())
-        for events in EventFile(self._path, self._config, self._conventions, check_names).events():
+        file = EventFile(self._path, self._config, self._conventions, check_names)
+        ahead = _ReadAhead(start, self._version(), file.seen.coverage)
+        for events in file.events(self._is_counter):
             ahead.add(events)
             if ahead.start < ahead.end < end:
                 # It cannot hold even this read, whose caller now needs the memory.
                 ahead.give_up()
             if (due := _between(events, start, end)).height:
                 yield due
-        if self._version() != ahead.version:
+        gap = ahead.coverage.first_gap(self._path, self._covered.start)
+        if self._version() != ahead.version or (gap and gap.start in self._covered):
             raise TransientError(
                 f"The files of {self._path} changed while they were being read.", "Try again."
             )

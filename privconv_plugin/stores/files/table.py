@@ -10,7 +10,7 @@ import polars as pl
 from privconv_plugin.errors import InputError
 from privconv_plugin.stores.files import reading
 from privconv_plugin.stores.files.cells import as_text, require_decoded
-from privconv_plugin.stores.files.columns import find_column, positions_of, suggestion
+from privconv_plugin.stores.files.columns import find_column, positions_of, suggestion, with_others
 from privconv_plugin.stores.files.csv_header import Wanted, find_header, is_influx_export, score
 from privconv_plugin.stores.files.csv_rows import CsvRows
 from privconv_plugin.stores.files.json_lines import JsonRows
@@ -42,19 +42,21 @@ class Table:
     def missing(self, name: str) -> InputError:
         return InputError(f"{self.path} has no column {name!r}.", suggestion(name, self.header))
 
-    def chunks(self, names: Sequence[str], timed: bool = False) -> Iterator[pl.DataFrame]:
+    def chunks(
+        self, names: Sequence[str], timed: bool = False, others: bool = False
+    ) -> Iterator[pl.DataFrame]:
         """Those of `names` that exist, and `LINE`. Cells are text; only Parquet keeps its types.
 
-        With `timed`, the first name is that of a date or time.
+        With `timed`, the first name is that of a date or time. `others` adds all other columns.
         """
-        names = list(dict.fromkeys(names))
+        names = list(dict.fromkeys(with_others(names, self.header) if others else names))
         values = list(self.partition.values())
         found = positions_of(list(self.partition), names)
         constants = {name: pl.lit(values[at]) for name, at in found.items()}
         stored = [name for name in names if name not in constants]
         rows = self._rows
         if isinstance(rows, CsvRows):
-            chunks = rows.chunks(stored, names[0] if timed else None)
+            chunks = rows.chunks(stored, names[0] if timed else None, others)
         else:
             # Rows have to be counted even where the folders hold all that is asked for.
             chunks = rows.chunks(stored or rows.header[:1])
