@@ -127,7 +127,7 @@ def test_publishing_cannot_reach_raw_counts_or_a_source(prefix):
 
 
 def test_only_the_release_and_the_ledger_touch_a_seeds_secret():
-    assert users_of("secret") <= {"privacy.randomness", "ledger.journal"}
+    assert users_of("secret") <= {"privacy.randomness", "ledger.journal", "ledger.people"}
 
 
 def test_the_contributors_map_shows_these_layers():

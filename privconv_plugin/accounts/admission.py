@@ -15,9 +15,23 @@ _USUAL_TIME_COLUMNS = ("time", "timestamp", "date", "_time")
 
 def admit(own: Claim, claims: Sequence[Claim]) -> None:
     """Raise unless `own` is alone on its units, or fits every cap that they are under."""
+    for earlier in claims:
+        if earlier.stream == own.stream and earlier.end <= own.start < earlier.held_until:
+            _require_same_people(earlier, own)
     for overlap in overlaps(own, claims):
         if len(overlap.claims) > 1:
             _check(overlap)
+
+
+def _require_same_people(earlier: Claim, own: Claim) -> None:
+    """What people have used of a period carries over only to the same people and period."""
+    if (earlier.unit, earlier.grid) != (own.unit, own.grid):
+        end = format_nanoseconds(earlier.held_until)
+        raise RefusalError(
+            f"The stream {own.stream} protects each {earlier.unit.identifier} over a period that "
+            f"ends at {end}. Another `protect.person` or `protect.period` would spend again.",
+            f"Change it back until then. With `end: {end}` the stream stops there for the edit.",
+        )
 
 
 def _check(overlap: Overlap) -> None:

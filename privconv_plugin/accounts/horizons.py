@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 from privconv_plugin.accounts.terms import Terms
-from privconv_plugin.mechanisms.design import Design
+from privconv_plugin.mechanisms.design import Design, follows_amounts, pair_costs
 from privconv_plugin.mechanisms.stream_noise import StreamNoise
 from privconv_plugin.privacy.accounting import Cost, compose
-from privconv_plugin.timeline import Timeline
+from privconv_plugin.privacy.allowance import SMALLEST_SIZE, growth_over_periods
+from privconv_plugin.timeline import DAY, Timeline
 
 _SPANS = {"day": timedelta(days=1), "week": timedelta(weeks=1), "month": timedelta(days=30)}
 
@@ -26,8 +27,9 @@ class Horizon:
 
 def horizons(terms: Terms, timeline: Timeline, design: Design) -> list[Horizon]:
     """Independent noise composes as sqrt(windows); continued noise, as its taps allow."""
-    counts = {span: math.ceil(length / timeline.window) for span, length in _SPANS.items()}
-    spans = {"window": 1} | {span: count for span, count in counts.items() if count > 1}
+    if period := terms.unit.period:
+        return _over_periods(terms, timeline, design, period)
+    spans = {"window": 1} | _counts(_SPANS, timeline.window)
     contribution = terms.unit.contribution
     growth = {
         channel: noise.growth(timeline, contribution, list(spans.values()))
@@ -35,18 +37,42 @@ def horizons(terms: Terms, timeline: Timeline, design: Design) -> list[Horizon]:
         else list(map(contribution.independent_growth, spans.values()))
         for channel, noise in design.items()
     }
-    selection, found = terms.costs.selection, []
+    found = []
     for position, (span, windows) in enumerate(spans.items()):
-        costs = [
-            Cost(noise.mu * growth[channel][position], noise=terms.noise)
-            for channel, noise in design.items()
-        ]
-        delta = terms.budget.delta
-        if selection:
-            mu = selection.mu * contribution.independent_growth(windows)
-            costs.append(Cost(mu, selection.delta * windows))
-            delta += selection.delta * (windows - 1)
-        cost = compose(costs)
-        epsilon = terms.budget.epsilon if windows == 1 else cost.epsilon(delta)
-        found.append(Horizon(span, windows, epsilon, min(delta, 1.0), cost.mu))
+        mu = math.hypot(*(noise.mu * growth[name][position] for name, noise in design.items()))
+        found.append(_horizon(terms, span, windows, windows, mu))
     return found
+
+
+def _counts(spans: dict[str, timedelta], each: timedelta) -> dict[str, int]:
+    counts = {span: math.ceil(length / each) for span, length in spans.items()}
+    return {span: count for span, count in counts.items() if count > 1}
+
+
+def _over_periods(
+    terms: Terms, timeline: Timeline, design: Design, period: timedelta
+) -> list[Horizon]:
+    allowance = terms.costs.series.mu**2
+    kernel = pair_costs(design, timeline, terms.unit.contribution)
+    smallest = SMALLEST_SIZE if terms.unit.clip and follows_amounts(design) else 1.0
+    found = []
+    for span, count in ({"period": 1} | _counts(_SPANS | {"year": 365 * DAY}, period)).items():
+        growth = math.sqrt(count)
+        if terms.is_stream:
+            steps = timeline.step_counts(period)[0]
+            growth = growth_over_periods(kernel / allowance, steps, count, smallest)
+        windows = round(count * period / timeline.window)
+        found.append(_horizon(terms, span, windows, count, growth * math.sqrt(allowance)))
+    return found
+
+
+def _horizon(terms: Terms, span: str, windows: int, units: int, series_mu: float) -> Horizon:
+    """For `units` windows or periods in a row, whose series cost `series_mu` together."""
+    costs, delta = [Cost(series_mu, noise=terms.noise)], terms.budget.delta
+    if selection := terms.costs.selection:
+        mu = selection.mu * terms.unit.contribution.independent_growth(units)
+        costs.append(Cost(mu, selection.delta * units))
+        delta += selection.delta * (units - 1)
+    cost = compose(costs)
+    epsilon = terms.budget.epsilon if units == 1 else cost.epsilon(delta)
+    return Horizon(span, windows, epsilon, min(delta, 1.0), cost.mu)

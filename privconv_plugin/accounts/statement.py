@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 from privconv_plugin.accounts.claims import Claim, Overlap, overlaps
 from privconv_plugin.accounts.terms import Terms
-from privconv_plugin.durations import format_duration
 from privconv_plugin.timeline import Timeline, format_nanoseconds
 
 
@@ -28,7 +27,7 @@ def describe_guarantee(terms: Terms, timeline: Timeline, spent: Sequence[Spent] 
     budget, unit = terms.budget, terms.unit
     odds = f"{math.exp(budget.epsilon):.3g}" if budget.epsilon < 700 else "any number of"
     sentences = [
-        f"Adding or removing {unit.name} in any {format_duration(timeline.window)} window that is "
+        f"Adding or removing {unit.within(timeline.window)} that is "
         "released under these settings makes any outcome, of all that this stream ever publishes, "
         f"at most {odds} times more or less likely, give or take a chance of {budget.delta:g} "
         f"({budget}).",

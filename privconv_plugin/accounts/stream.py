@@ -1,12 +1,13 @@
 """A config, turned once into what it commits its stream to."""
 
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 from privconv_plugin.accounts.claims import Claim, Scope
 from privconv_plugin.accounts.datasets import home_of
 from privconv_plugin.accounts.keys import Json, meaning_of
+from privconv_plugin.accounts.periods import Periods
 from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.config.locations import SourceConfig
 from privconv_plugin.config.stream import StreamConfig
@@ -42,15 +43,20 @@ class Stream:
 
     def claim(self, windows: range) -> Claim:
         """What releasing `windows` would spend."""
+        timeline, period, period_end = self.timeline, self.terms.unit.period, None
+        if period:
+            after = Periods(timeline, period).around(windows[-1]).stop
+            period_end = to_nanoseconds(timeline.window_start(after))
         return Claim(
             stream=self.name,
             scope=_events_in(self.config.source),
             unit=self.terms.unit.protected(),
-            grid=_window_grid(self.timeline),
+            grid=_grid(timeline, period or timeline.window),
             cost=self.terms.costs.total,
             budget_delta=self.terms.budget.delta,
-            start=to_nanoseconds(self.timeline.window_start(windows.start)),
-            end=to_nanoseconds(self.timeline.window_start(windows.stop)),
+            start=to_nanoseconds(timeline.window_start(windows.start)),
+            end=to_nanoseconds(timeline.window_start(windows.stop)),
+            period_end=period_end,
             cap=self.cap,
         )
 
@@ -65,11 +71,12 @@ def _events_in(source: SourceConfig) -> Scope:
     }
 
 
-def _window_grid(timeline: Timeline) -> str:
-    """The same for two streams whose windows have the same edges."""
-    zone = timeline.timezone if divides(DAY, timeline.window) else "UTC"
+def _grid(timeline: Timeline, length: timedelta) -> str:
+    """The same for two streams whose windows or periods have the same edges."""
+    is_local = divides(DAY, timeline.window) or isinstance(length, Months)
+    zone = timeline.timezone if is_local else "UTC"
     clock = timeline.start.astimezone(ZoneInfo(zone)).replace(tzinfo=UTC)
-    phase = (clock - datetime(1970, 1, 1, tzinfo=UTC)) % timeline.window
-    if isinstance(timeline.window, Months):
-        phase = Months((12 * clock.year + clock.month - 1) % timeline.window.count)
-    return f"{format_duration(timeline.window)}+{format_duration(phase)} {zone}"
+    phase = (clock - datetime(1970, 1, 1, tzinfo=UTC)) % length
+    if isinstance(length, Months):
+        phase = Months((12 * clock.year + clock.month - 1) % length.count)
+    return f"{format_duration(length)}+{format_duration(phase)} {zone}"

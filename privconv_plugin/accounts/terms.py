@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from privconv_plugin.accounts.keys import Edit, keys_of
+from privconv_plugin.accounts.periods import Periods
 from privconv_plugin.accounts.units import AnyUnit, unit_of
 from privconv_plugin.config.privacy import Discovery
 from privconv_plugin.config.stream import StreamConfig
@@ -69,10 +70,10 @@ class Terms(Settings):
             selection=Cost(mu * math.sqrt(share), delta) if share else None,
         )
 
-    def selection(self, cost: Cost) -> Selection:
-        return Selection.calibrate(
-            cost, *self.unit.votes((self.discovery or Discovery()).max_groups)
-        )
+    def selection(self, cost: Cost, timeline: Timeline) -> Selection:
+        votes, per_group = self.unit.votes((self.discovery or Discovery()).max_groups)
+        tests = len(Periods(timeline, self.unit.period or timeline.window).block_lengths)
+        return Selection.calibrate(cost, votes * tests, per_group)
 
     def context(self, timeline: Timeline, newer: Iterable[FilterSpec] = ()) -> Context:
         """Its filters, and those of `newer` that have other names."""

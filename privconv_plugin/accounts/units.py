@@ -1,12 +1,16 @@
 """The units of privacy. Each knows its sensitivity, its sentence and what it composes with."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
+from datetime import timedelta
 from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, TypeAdapter
 
+from privconv_plugin.config.limits import MAX_EVENTS
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.config.text import fold
+from privconv_plugin.durations import Duration, format_duration
 from privconv_plugin.privacy.contribution import Contribution
 from privconv_plugin.settings import Settings
 
@@ -64,6 +68,14 @@ class Unit(Settings, ABC):
     def identifier(self) -> str | None:
         """The tag, field or column by which privconv enforces the bounds, if it does."""
         return None
+
+    @property
+    def period(self) -> timedelta | None:
+        """How long it lasts, if that is not one window."""
+        return None
+
+    def within(self, window: timedelta) -> str:
+        return f"{self.name} in any {format_duration(window)} window"
 
     def votes(self, max_groups: int) -> tuple[int, int]:
         """Its most votes for new groups: in all, and for one."""
@@ -137,13 +149,28 @@ class TrustedEvents(_Several):
         return alike and same_windows and self.bounds == other.bounds
 
 
-class PersonInWindow(_Several):
-    """All of a person's events in one window. Those beyond the bounds are left out."""
-
-    kind: Literal["person"] = "person"
+class _Person(_Several, ABC):
     person: str
 
     spans_scopes: ClassVar[bool] = True
+
+    @property
+    def identifier(self) -> str:
+        return self.person
+
+    def votes(self, max_groups: int) -> tuple[int, int]:
+        return max_groups * self.fields, 1
+
+    def composes_with(self, other: Unit, same_windows: bool, same_events: bool) -> bool:
+        # Over disjoint events, someone with one id in each stream is one unit of each.
+        same_people = fold(self.person) == fold(other.identifier or "") or not same_events
+        return type(self) is type(other) and same_windows and same_people
+
+
+class PersonInWindow(_Person):
+    """All of a person's events in one window. Those beyond the bounds are left out."""
+
+    kind: Literal["person"] = "person"
 
     @property
     def name(self) -> str:
@@ -156,23 +183,64 @@ class PersonInWindow(_Several):
             "enforced: extra events, and events with no person, are left out."
         )
 
-    @property
-    def identifier(self) -> str:
-        return self.person
-
-    def votes(self, max_groups: int) -> tuple[int, int]:
-        return max_groups * self.fields, 1
-
     def protected(self) -> Self:
         return type(self)(person=self.person)
 
-    def composes_with(self, other: Unit, same_windows: bool, same_events: bool) -> bool:
-        # Over disjoint events, someone with one id in each stream is one unit of each.
-        same_people = fold(self.person) == fold(other.identifier or "") or not same_events
-        return type(self) is type(other) and same_windows and same_people
+
+class PersonInPeriod(_Person):
+    """All of a person's events in one period.
+
+    The bounds set the noise. An event is kept while its person's cost stays within theirs.
+    """
+
+    kind: Literal["period"] = "period"
+    length: Duration
+    most_in_group: int = MAX_EVENTS
+
+    @property
+    def name(self) -> str:
+        return f"one person's events in a period of {format_duration(self.length)}"
+
+    @property
+    def rule(self) -> str:
+        limits = [f"at most {self.most_in_group:,} per group"] * (self.most_in_group < MAX_EVENTS)
+        limits += [f"at most {self.per_step:,} per step of a group"] * (
+            self.per_step < self.per_group
+        )
+        return (
+            f"A person is a value of {self.person}. The noise is that of "
+            f"{_count(self.events, 'event')} at once. A person's events count for as long as they "
+            f"fit in that: at least {self.events:,} in a period, and more if they are spread out"
+            + "".join(f", {limit}" for limit in limits)
+            + ". Later ones, and events with no person, are left out. Until the period ends, the "
+            "ledger holds personal data: when each person's counted events were, under a keyed "
+            "hash of the id."
+        )
+
+    @property
+    def contribution(self) -> Contribution:
+        return replace(super().contribution, crosses_windows=True)
+
+    @property
+    def offers(self) -> Contribution:
+        """The most of a person's events in one window that are worth trying."""
+        events = min(self.events**2, MAX_EVENTS)
+        return Contribution(events, min(self.most_in_group, events), self.per_step)
+
+    @property
+    def period(self) -> timedelta:
+        return self.length
+
+    def within(self, window: timedelta) -> str:
+        return f"one person's events in any {format_duration(self.length)} period"
+
+    def protected(self) -> Self:
+        return type(self)(person=self.person, length=self.length)
 
 
-AnyUnit = Annotated[Event | TrustedEvents | PersonInWindow, Field(discriminator="kind")]
+AnyUnit = Annotated[
+    Event | TrustedEvents | PersonInWindow | PersonInPeriod, Field(discriminator="kind")
+]
 UNIT: TypeAdapter[AnyUnit] = TypeAdapter(AnyUnit)
 
 
@@ -182,7 +250,16 @@ def unit_of(config: StreamConfig) -> AnyUnit:
     per_group = min(protect.max_per_group or events, events)
     per_step = min(protect.max_per_step or per_group, per_group)
     unit: AnyUnit = Event()
-    if protect.person:
+    if protect.person and protect.period:
+        unit = PersonInPeriod(
+            person=protect.person,
+            length=protect.period,
+            events=events,
+            per_group=per_group,
+            per_step=per_step,
+            most_in_group=protect.max_per_group or MAX_EVENTS,
+        )
+    elif protect.person:
         unit = PersonInWindow(
             person=protect.person, events=events, per_group=per_group, per_step=per_step
         )

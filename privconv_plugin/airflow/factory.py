@@ -17,9 +17,10 @@ def stream_dag(config: Stream, **dag_arguments: Any) -> DAG:
     to `DAG`; its `default_args` set the task's retries, queue, pool or `ledger_url`.
     """
     config = as_config(config)
+    each = "period" if config.protect.period else "window"
     defaults: dict[str, Any] = {
         "dag_id": f"privconv_{config.name}",
-        "description": f"Differentially private series at {config.budget.as_budget()} per window",
+        "description": f"Differentially private series at {config.budget.as_budget()} per {each}",
         "doc_md": document_stream(config),
         "schedule": WindowTimetable.of(config),
         "catchup": False,

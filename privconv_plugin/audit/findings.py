@@ -99,5 +99,5 @@ class Audit:
                 else "the parts of a release together cost more than its budget"
             )
             verdict = f"FAILED: {cause}. Do not run this stream, and please report this as a bug."
-        heading = f"{self.stream} claims {self.budget} for each window."
+        heading = f"{self.stream} claims {self.budget}."
         return "\n\n".join([heading, table(rows), paragraph(verdict)])

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from privconv_plugin.accounts.periods import Periods
 from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.accounts.units import unit_of
 from privconv_plugin.audit.evidence import Attack, least_rate, units_apart
@@ -40,8 +41,10 @@ def _private_groups(scenario: str, config: StreamConfig, claim: Cost) -> Finding
 
 def _at_threshold(config: StreamConfig, claim: Cost, trials: int) -> Finding:
     """Groups whose votes lie either side of the threshold, with the unit and without it."""
-    rule, units = Terms.of(config).selection(claim), units_apart(claim)
+    rule, units = Terms.of(config).selection(claim, config.timeline), units_apart(claim)
     groups, each = _votes_of_one_unit(config)
+    # Over a period a vote is tested once for each length of block, each time with fresh noise.
+    groups *= len(Periods(config.timeline, config.protect.period or config.window).block_lengths)
     # An odd number of groups has a majority.
     groups -= 1 - groups % 2
     middle = max(rule.threshold, 1 + units * each / 2)

@@ -13,6 +13,7 @@ from privconv_plugin.audit.source import MadeUpSource
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.config.stream_keys import Group
 from privconv_plugin.filters.channel import COUNTS
+from privconv_plugin.pipeline.release.people import People
 from privconv_plugin.pipeline.release.tally import RawCounts, read_counts
 from privconv_plugin.privacy.accounting import Cost
 from privconv_plugin.stores.base import tag_columns
@@ -58,7 +59,11 @@ def tally(
     if config.source.clip:
         records = records[np.repeat(np.arange(len(cells)), events)]
         records = records.with_columns(value=pl.lit(1000.0 * max(config.source.clip, key=abs)))
-    return read_counts(Stream.of(config), MadeUpSource(records), range(1), known, selection)
+    stream, people = Stream.of(config), None
+    if stream.terms.unit.period:
+        people = People(stream, stream.terms.design(stream.timeline), 0)
+        people.begin(range(1))
+    return read_counts(stream, MadeUpSource(records), range(1), known, selection, people)
 
 
 def piled(config: StreamConfig, most_steps: int) -> Change:

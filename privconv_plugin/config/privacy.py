@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field
 
 from privconv_plugin.config.block import Block, Problems
 from privconv_plugin.config.limits import MAX_EVENTS, MAX_GROUPS
-from privconv_plugin.config.values import Text
+from privconv_plugin.config.values import PositiveDuration, Text
 from privconv_plugin.privacy.budget import Budget
 
 # Budget knows the ranges. Trying each number beside a usual partner tells which key is at fault.
@@ -53,6 +53,8 @@ class Protect(Block):
     """The tag, field or column that names the person behind an event."""
     max_events: int | None = Field(default=None, ge=1, le=MAX_EVENTS)
     """With `person`: how many of a person's events count per window. It is enforced."""
+    period: PositiveDuration | None = None
+    """With `person`: `budget` and the bounds are for this long. Whole windows, or months."""
     events: int | None = Field(default=None, ge=1, le=MAX_EVENTS)
     """Without `person`: a bound per window that is kept upstream. It is trusted, not enforced."""
     max_per_group: int | None = Field(default=None, ge=1, le=MAX_EVENTS)
@@ -73,6 +75,8 @@ class Protect(Block):
                 ("max_events",),
                 "Add `person` to enforce this bound, or use `events` to trust it.",
             )
+        elif self.period and not self.person:
+            yield ("period",), "A period protects a person. Add `person` and `max_events`."
         elif not self.person and not self.events:
             for key in ("max_per_group", "max_per_step"):
                 if self.given(key):
@@ -88,4 +92,4 @@ class Discovery(Block):
     share: float = Field(default=0.2, ge=0.001, le=0.999)
     """The share of the window's budget that selection spends."""
     max_groups: int = Field(default=1, ge=1, le=MAX_GROUPS)
-    """With `protect.person`: how many groups one person helps to select per window."""
+    """With `protect.person`: how many groups one person helps to select per window or period."""

@@ -99,6 +99,24 @@ def _check_person(stream: StreamKeys) -> Problems:
         yield keys, "This holds an event's time or value. Name what identifies the person."
 
 
+def _check_period(stream: StreamKeys) -> Problems:
+    period, timeline = stream.protect.period, stream.timeline
+    if period is None:
+        return
+    window, keys = format_duration(stream.window), ("protect", "period")
+    if not divides(stream.window, period):
+        yield keys, f"This is not a whole number of {window} windows. Use a multiple."
+    elif isinstance(period, Months) and not isinstance(stream.window, Months):
+        firsts = (timeline.period_start(period, month) for month in range(1, 25))
+        edges = (timeline.first_step(timeline.window_of(step)) == step for step in firsts)
+        if not all(edges):
+            message = (
+                f"A month in {stream.timezone} would begin within a {window} window. Start at "
+                "midnight and use windows of 1h or 1d, or write 30d."
+            )
+            yield keys, message
+
+
 def _check_counter(stream: StreamKeys) -> Problems:
     if stream.source.aggregate != "counter":
         return
@@ -224,6 +242,7 @@ STREAM_RULES = (
     _check_noise,
     _check_discovery,
     _check_person,
+    _check_period,
     _check_counter,
     _check_signal,
     _check_sink,

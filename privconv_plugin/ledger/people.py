@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from sqlalchemy import Connection, delete, insert, select, update
+from sqlalchemy import delete, insert, select, update
 
 from privconv_plugin.ledger import schema
-from privconv_plugin.ledger.database import Ledger
 from privconv_plugin.ledger.failures import damaged
 from privconv_plugin.ledger.history import History
 from privconv_plugin.privacy.randomness import Seed
@@ -61,26 +60,25 @@ def read_usage(history: History) -> list[Usage]:
     return found
 
 
-def store_usage(
-    ledger: Ledger, connection: Connection, stream_id: int, windows: range, usage: Usage | None
-) -> None:
+def store_usage(history: History, windows: range, usage: Usage | None) -> None:
     """Within the transaction that moves past `windows`. A period that ends with them is erased."""
-    periods, people = schema.periods, schema.people
-    ours = periods.c.stream_id == stream_id
-    if connection.execute(
-        delete(periods).where(ours, periods.c.end_window <= windows.stop)
-    ).rowcount:
-        connection.execute(delete(people).where(people.c.stream_id == stream_id))
-        ledger.scrub(periods)
-        ledger.scrub(people)
-    if usage is None or usage.end_window <= windows.stop:
-        return
-    counted = update(periods).where(ours).values(entries=periods.c.entries + 1)
-    if not connection.execute(counted).rowcount:
-        period = {"hash_key": usage.key.secret, "end_window": usage.end_window, "entries": 1}
-        connection.execute(insert(periods).values(stream_id=stream_id, **period))
-    uses = usage.uses.tobytes()
-    entry = {"uses": uses, "checksum": zlib.crc32(uses), "candidates": "\n".join(usage.candidates)}
-    connection.execute(
-        insert(people).values(stream_id=stream_id, window_number=windows.start, **entry)
-    )
+    periods, people, ledger = schema.periods, schema.people, history.ledger
+    with ledger.writing() as connection:
+        ended = delete(periods).where(history.owns(periods), periods.c.end_window <= windows.stop)
+        if connection.execute(ended).rowcount:
+            connection.execute(delete(people).where(history.owns(people)))
+            ledger.scrub(periods)
+            ledger.scrub(people)
+        if usage is None or usage.end_window <= windows.stop:
+            return
+        streams = schema.streams
+        own = {"stream_id": connection.scalar(select(streams.c.id).filter_by(name=history.name))}
+        counted = update(periods).where(history.owns(periods)).values(entries=periods.c.entries + 1)
+        if not connection.execute(counted).rowcount:
+            period = {"hash_key": usage.key.secret, "end_window": usage.end_window, "entries": 1}
+            connection.execute(insert(periods), own | period)
+        uses = usage.uses.view(np.uint8).data
+        entry = {"window_number": windows.start, "checksum": zlib.crc32(uses), "uses": uses}
+        connection.execute(
+            insert(people), own | entry | {"candidates": "\n".join(usage.candidates)}
+        )

@@ -16,6 +16,7 @@ from privconv_plugin.privacy.accounting import NoiseKind
 from privconv_plugin.privacy.contribution import Contribution
 from privconv_plugin.privacy.grid import grid_for
 from privconv_plugin.privacy.randomness import Seed
+from privconv_plugin.timeline import Timeline
 
 _ROUND_UP = 1 + 1e-9
 
@@ -49,6 +50,10 @@ class CircularNoise:
     def spectrum(self) -> Floats:
         """The variance at each frequency."""
         return self.scales**2 * (2 if self.kind == "laplace" else 1)
+
+    def pair_costs(self, timeline: Timeline) -> Floats:
+        """By lag within a series, the most that two changes of 1 add to μ² through one another."""
+        return np.abs(scipy.fft.irfft(1 / self.scales**2, self.size))
 
     def variance(self, power: Floats) -> float:
         """The variance after a circular filter with the squared response `power`."""

@@ -5,8 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from privconv_plugin.arrays import Floats, frequency_mean, least_error
-from privconv_plugin.filters.channel import COUNTS, channel_named
+from privconv_plugin.filters.channel import COUNTS, AmountChannel, channel_named
 from privconv_plugin.filters.linear import Filter
 from privconv_plugin.mechanisms.allocation import combined_power, noise_spectrum
 from privconv_plugin.mechanisms.circular import CircularNoise
@@ -44,6 +46,24 @@ def contribution_to(channel: str, contribution: Contribution) -> Contribution:
     """The unit's events, each with the size that it has in this channel."""
     size = channel_named(channel).size(contribution.size)
     return replace(contribution, size=size, linear=channel == COUNTS)
+
+
+def pair_costs(design: Design, timeline: Timeline, contribution: Contribution) -> Floats:
+    """By lag, what two of a unit's largest events add to μ² over all channels. It ends with 0."""
+    parts = [
+        noise.pair_costs(timeline) * contribution_to(channel, contribution).size ** 2
+        for channel, noise in design.items()
+    ]
+    costs = np.zeros(max(map(len, parts)) + 1)
+    for part in parts:
+        costs[: len(part)] += part
+    # Each field has an allowance of its own, so it is charged as if all the others had as much.
+    return costs * contribution.fields
+
+
+def follows_amounts(design: Design) -> bool:
+    """Whether a smaller amount moves every channel less, in proportion."""
+    return not any(isinstance(channel_named(name), AmountChannel) for name in design)
 
 
 def _split_budget(filters: WeightedFilters, mu: float) -> dict[str, float]:

@@ -56,6 +56,10 @@ class StreamNoise:
         window_steps = timeline.step_counts(timeline.window)
         return [contribution.growth(similarity, window_steps, count) for count in windows]
 
+    def pair_costs(self, timeline: Timeline) -> Floats:
+        """By lag, the most that two changes of 1 add to μ² through one another."""
+        return np.abs(_whitened_autocorrelation(self.taps, timeline, self.restart)) / self.scale**2
+
     def stretches(self, timeline: Timeline, steps: range) -> list[range]:
         """`steps`, cut wherever the noise restarts."""
         return timeline.split(steps, self.restart) if self.restart else [steps]

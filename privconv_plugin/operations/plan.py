@@ -86,7 +86,7 @@ def plan_stream(
         guarantee=describe_guarantee(terms, timeline, spent),
         filters=list(errors.values()),
         horizons=horizons(terms, timeline, design),
-        selection_threshold=terms.selection(selection).threshold if selection else None,
+        selection_threshold=terms.selection(selection, timeline).threshold if selection else None,
         targets=[_target(stream, errors, *wanted) for wanted in (targets or {}).items()],
         changes=changes,
         warnings=warnings,

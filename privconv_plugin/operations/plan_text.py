@@ -43,6 +43,8 @@ def describe_horizons(unit: str, horizons: Sequence[Horizon]) -> str:
         [f"one {h.span}", f"{h.windows:,}", number(h.epsilon), f"{h.delta:.3g}"] for h in horizons
     ]
     heading = f"The guarantee for {unit} in every window of:"
+    if horizons[0].span == "period":
+        heading = "The guarantee for all of one person's events in:"
     return f"{heading}\n{table([['', 'windows', 'ε', 'δ'], *rows])}"
 
 
@@ -79,8 +81,13 @@ def describe_plan(plan: Plan) -> str:
     if plan.selection_threshold is not None:
         sections.append(
             paragraph(
-                f"A new group has an even chance of being found in a window in which it has "
-                f"{plan.selection_threshold:,.0f} people (or events, where no person is named)."
+                f"A new group has an even chance of being found once it has "
+                f"{plan.selection_threshold:,.0f} "
+                + (
+                    "new people in a window, or in a block of 6 or 36 hours, 9 days or a period."
+                    if plan.horizons[0].span == "period"
+                    else "people (or events, where no person is named) in one window."
+                )
             )
         )
     sections += [

@@ -9,8 +9,9 @@ from privconv_plugin.accounts.claims import Claim
 from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import InputError, RefusalError
-from privconv_plugin.ledger.claims import add_marks
+from privconv_plugin.ledger.claims import add_marks, read_claims
 from privconv_plugin.ledger.history import History
+from privconv_plugin.ledger.people import store_usage
 from privconv_plugin.pipeline import guards
 from privconv_plugin.pipeline.account import find_marks
 from privconv_plugin.pipeline.opened import open_stream
@@ -78,7 +79,9 @@ def skip(
         guards.require_ledger_not_behind(config, opened.journal, opened.sink)
         windows = range(opened.journal.state().next_window, _first_window_from(config, until))
         if windows and not dry_run:
-            opened.journal.skip(windows, stream.meaning)
+            with opened.journal.ledger.writing():
+                opened.journal.skip(windows, stream.meaning)
+                store_usage(opened.journal, windows, None)
     return windows
 
 
@@ -100,12 +103,14 @@ def resume(
         if not (unrecorded := guards.unrecorded_release(config, journal, opened.sink)):
             return range(first, first)
         claims = _lost_claims(stream, journal, opened.sink, *unrecorded)
-        until = from_nanoseconds(max(claim.held_until for claim in claims))
+        ours = read_claims(journal.ledger, [stream.name])
+        until = from_nanoseconds(max(claim.held_until for claim in [*claims, *ours]))
         windows = range(first, _first_window_from(config, until))
         if not dry_run:
             with journal.ledger.writing():
                 journal.skip(windows, stream.meaning, claims)
                 add_marks(journal.ledger, stream.name, find_marks(stream, journal))
+                store_usage(journal, windows, None)
                 journal.declare_cap(stream.cap)
                 # The sink has newer revisions of what this ledger had left to write.
                 journal.update(next_unpublished=windows.stop, publishing=False, rewrite_from=None)

@@ -9,6 +9,7 @@ k = |autocorrelation of r|/s². So n more events of size w at step t add
 They are kept if the total stays within the allowance. No other person's events take part.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,6 +71,20 @@ def keep(
         goes_on = (rows + 1 < ends) & (room.allowance[person] >= cheapest)
         rows, ends = rows[goes_on] + 1, ends[goes_on]
     return kept, costs
+
+
+def growth_over_periods(kernel: Floats, steps: int, periods: int, smallest: float) -> float:
+    """By what factor μ grows over so many periods of `steps` or more, each with an allowance of 1.
+
+    Cut each period in halves. Across an edge, the two halves that meet add at most the sum of
+    their own costs, so all edges together at most double the total. Any other two halves lie half
+    a period apart or more, and a period's sizes add up to at most 1/(k(0)·smallest).
+    """
+    beyond = np.maximum.accumulate(kernel[::-1])[::-1]
+    apart = np.arange(1, periods)
+    lags = np.minimum(np.maximum((apart - 1) * steps, steps // 2), len(kernel) - 1)
+    far = 2 * float((periods - apart) @ beyond[lags]) / (kernel[0] * smallest) ** 2
+    return min(float(periods), math.sqrt(2 * periods + far))
 
 
 class _Held:

@@ -29,6 +29,8 @@ class Contribution:
     """Each event is read from a counter, so it may also lower one later step of its group."""
     linear: bool = False
     """The series is the counts themselves, so that a rise and a fall keep their signs."""
+    crosses_windows: bool = False
+    """Its events may lie any distance apart."""
 
     def sensitivity(self, autocorrelation: Floats, window_steps: int) -> float:
         """The whitened L2 sensitivity to one unit in one window."""
@@ -42,7 +44,7 @@ class Contribution:
             lags = -autocorrelation[1:] if self.linear else np.abs(autocorrelation[1:])
             return size * math.sqrt(2 * piled * (1 + lags.max(initial=0.0) / autocorrelation[0]))
         # Under a bound per step, an event's companions can at worst fill its most similar steps.
-        similar = np.abs(autocorrelation[:window_steps])
+        similar = np.abs(autocorrelation[: None if self.crosses_windows else window_steps])
         similar = np.sort(np.concatenate([similar, similar[1:]]))[::-1]
         filled = np.clip(per_group - self.per_step * np.arange(len(similar)), 0, self.per_step)
         spread = self.events * float(filled @ similar)

@@ -135,9 +135,9 @@ def test_a_group_of_one_unit_appears_with_probability_delta(protect, size):
 
 def test_the_stated_threshold_and_mu_are_those_of_the_selection():
     config, cost, trials = discovering(protect={"events": 3}), Cost(0.1, 1e-7), 20_000
-    votes = math.ceil(Terms.of(config).selection(cost).threshold) + 30
+    votes = math.ceil(Terms.of(config).selection(cost, config.timeline).threshold) + 30
     rows = [(0, None, votes, str(number)) for number in range(trials)]
     appeared = len(tally(config, rows, selection=cost).groups)
-    lead = (votes - Terms.of(config).selection(cost).threshold) * cost.mu / 3
+    lead = (votes - Terms.of(config).selection(cost, config.timeline).threshold) * cost.mu / 3
     assert is_likely(appeared, trials, scipy.stats.norm.cdf(lead))
     assert not is_likely(appeared, trials, scipy.stats.norm.cdf(lead / 0.7))

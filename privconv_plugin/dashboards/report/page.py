@@ -77,12 +77,14 @@ def _facts(config: StreamConfig, overview: Overview) -> list[str]:
         f"{config.timeline.window_start(window).astimezone(zone):%Y-%m-%d %H:%M}"
         for window in (windows.start, windows.stop)
     )
+    period = overview.epochs[-1].terms.unit.period
     budgets = dict.fromkeys(str(epoch.terms.budget) for epoch in overview.epochs)
     released = sum(
         epoch.windows.stop - max(epoch.windows.start, windows.start) for epoch in overview.epochs
     )
     return [
-        f"{'; '.join(budgets)} per {format_duration(config.window)} window",
+        f"{'; '.join(budgets)} per {format_duration(period or config.window)} "
+        + ("period" if period else "window"),
         f"{released:,} window{'s' * (released != 1)} released",
         f"{start} to {end} {config.timezone}",
         f"steps of {format_duration(config.step)}",

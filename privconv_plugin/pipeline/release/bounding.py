@@ -56,13 +56,17 @@ def bounds_of(contribution: Contribution) -> list[Bound]:
 
 
 def sample(
-    chunks: Iterable[pl.DataFrame], bounds: Sequence[Bound], several_windows: bool
+    chunks: Iterable[pl.DataFrame],
+    bounds: Sequence[Bound],
+    several_windows: bool,
+    people: Numbering | None = None,
 ) -> Iterator[pl.DataFrame]:
     """The rows that the bounds leave, in shards that each hold whole people, by priority.
 
-    A row stands for `events` events. Its `person` comes in as text and goes out as a number.
+    A row stands for `events` events. Its `person` comes in as text and goes out as its number
+    in `people`.
     """
-    people = Numbering(["person"])
+    people = Numbering(["person"]) if people is None else people
     reservoir = _Reservoir(bounds)
     for batch in batched(chunks):
         for rows in _prioritised(people.label(batch, "person"), bounds[0].events):

@@ -7,6 +7,7 @@ from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.config.stream_keys import Group
 from privconv_plugin.ledger.claims import add_marks
 from privconv_plugin.ledger.journal import Entry, Journal
+from privconv_plugin.ledger.people import store_usage
 from privconv_plugin.ledger.records import Epoch, Member
 from privconv_plugin.mechanisms.design import Design
 from privconv_plugin.mechanisms.release import Release, oldest_seed
@@ -14,6 +15,7 @@ from privconv_plugin.pipeline import account
 from privconv_plugin.pipeline.batches import next_batch
 from privconv_plugin.pipeline.membership import Membership, membership
 from privconv_plugin.pipeline.release.noising import noisy_blocks
+from privconv_plugin.pipeline.release.people import people_of
 from privconv_plugin.pipeline.release.tally import RawCounts, read_counts
 from privconv_plugin.privacy.randomness import Seed
 from privconv_plugin.stores.base import Source
@@ -35,6 +37,8 @@ def release_windows(
     config, terms = stream.config, stream.terms
     selection = terms.costs.selection
     members = membership(config, journal.members(due.start), journal.state().other)
+    epoch, design = journal.next_epoch(terms, stream.timeline, due.start)
+    people = people_of(stream, journal, epoch, design) if terms.unit.period else None
 
     with ThreadPoolExecutor(max_workers=1) as reader:
 
@@ -44,10 +48,12 @@ def release_windows(
             if selection:
                 # Any window may add a great many groups.
                 windows = windows[:_DISCOVERY_WINDOWS]
-            return windows, reader.submit(read_counts, stream, source, windows, known, selection)
+            if people:
+                windows = people.begin(windows)
+            arguments = stream, source, windows, known, selection, people
+            return windows, reader.submit(read_counts, *arguments)
 
         windows, reading = read(due.start, members.groups)
-        epoch, design = journal.next_epoch(terms, stream.timeline, due.start)
         while True:
             counts, batch = reading.result(), windows
             conventions = source.conventions()
@@ -104,6 +110,7 @@ def _commit(
         account.require_same_reading(stream, journal, conventions)
         conventions = (journal.state().conventions or {}) | conventions
         journal.commit(entry, stream.meaning)
+        store_usage(journal, windows, counts.usage)
         journal.declare_cap(stream.cap)
         journal.update(
             checked_names=stream.names, other=config.source.other, conventions=conventions

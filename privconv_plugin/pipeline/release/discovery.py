@@ -1,5 +1,6 @@
 """Finding groups privately, window by window. Only the selected groups leave this module."""
 
+import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -27,13 +28,13 @@ class Election:
 
     def __init__(self, config: StreamConfig, known: Sequence[Group], rule: Selection) -> None:
         self._config = config
-        self._rule = rule
+        self.rule = rule
         self._known = GroupIndex(config, known)
         self._tags = tag_columns(len(config.tags))
         self._candidates = Numbering(self._tags)
         longest_window = config.timeline.step_counts(config.window)[1]
         points = longest_window * config.filter_context.width
-        self._room = min(MAX_GROUPS, MAX_WINDOW_POINTS // points) - len(known)
+        self.room = min(MAX_GROUPS, MAX_WINDOW_POINTS // points) - len(known)
 
     def by_events(self, sums: pl.DataFrame) -> dict[Group, int]:
         """Each selected group and its first window, when every event has a vote."""
@@ -43,32 +44,52 @@ class Election:
 
     def by_people(self, rows: Iterable[pl.DataFrame], several_windows: bool) -> dict[Group, int]:
         """The same, when each person has one vote for each of `max_groups` groups."""
-        ballots = (
-            self._labelled(batch).drop("step", "amount", strict=False) for batch in batched(rows)
-        )
-        one_each = Bound(PERSON_IN_GROUP, 1)
         in_all = Bound(PERSON, self._config.discovery.max_groups)
         if several_windows:
             # A group that one window selects takes no votes in the next, so this bound must wait.
-            return self._hold(sample(ballots, [one_each], several_windows), in_all)
-        return self._hold(sample(ballots, [one_each, in_all], several_windows), None)
+            return self._hold(self.ballots(rows, several_windows), in_all)
+        return self._hold(self.ballots(rows, several_windows, bounds=[in_all]), None)
+
+    def ballots(
+        self,
+        rows: Iterable[pl.DataFrame],
+        several_windows: bool,
+        people: Numbering | None = None,
+        bounds: Sequence[Bound] = (),
+    ) -> Iterator[pl.DataFrame]:
+        """A row for each person, window and candidate. A person's are in random order."""
+        ballots = (
+            self._labelled(batch).drop("step", "amount", strict=False) for batch in batched(rows)
+        )
+        return sample(ballots, [Bound(PERSON_IN_GROUP, 1), *bounds], several_windows, people)
+
+    def candidate_texts(self) -> list[str]:
+        """By number, each candidate's tags as one line of JSON."""
+        rows = self._candidates.table.iter_rows()
+        return [json.dumps(dict(zip(self._config.tags, row, strict=True))) for row in rows]
+
+    def eligible(self, texts: Iterable[str]) -> list[Group]:
+        """Those of some earlier candidates that the config allows and does not yet publish."""
+        tags = self._config.tags
+        groups = [tuple(each.values()) for each in map(json.loads, texts) if tuple(each) == tags]
+        rows = pl.DataFrame(groups, dict.fromkeys(self._tags, pl.String), orient="row")
+        return self._allowed(rows).rows()
 
     def _labelled(self, rows: pl.DataFrame) -> pl.DataFrame:
         """The rows of groups that could be selected, with the candidate's number as `group`."""
+        return self._candidates.label(self._allowed(rows), "group")
+
+    def _allowed(self, rows: pl.DataFrame) -> pl.DataFrame:
         rows = self._known.unlisted(rows)
         for column, tag in zip(self._tags, self._config.tags, strict=True):
             allowed = self._config.source.group_by[tag]
             if isinstance(allowed, str):
                 allowed = tuple(filter(is_storable, rows[column].unique().to_list()))
             rows = rows.filter(pl.col(column).is_in(allowed))
-        return self._candidates.label(rows, "group")
+        return rows
 
     def _hold(self, shards: Iterable[pl.DataFrame], bound: Bound | None) -> dict[Group, int]:
-        by_window: dict[int, list[pl.DataFrame]] = defaultdict(list)
-        for shard in shards:
-            shard = shard.drop("priority", strict=False)
-            for (window,), ballots in shard.partition_by("window", as_dict=True).items():
-                by_window[window].append(ballots)
+        by_window = split_by_window(shards)
         is_open = np.ones(len(self._candidates), dtype=bool)
         selected: dict[Group, int] = {}
 
@@ -80,12 +101,19 @@ class Election:
         for window in sorted(by_window):
             votes = _votes(pl.concat(counted(by_window.pop(window))))
             counts = votes["events"].cast(pl.Float64).to_numpy()
-            winners = votes["group"].to_numpy()[
-                self._rule.choose(counts, self._room - len(selected))
-            ]
+            winners = votes["group"].to_numpy()[self.rule.choose(counts, self.room - len(selected))]
             is_open[winners] = False
             selected |= dict.fromkeys(sorted(self._candidates.values(winners.tolist())), window)
         return selected
+
+
+def split_by_window(shards: Iterable[pl.DataFrame]) -> dict[int, list[pl.DataFrame]]:
+    by_window: dict[int, list[pl.DataFrame]] = defaultdict(list)
+    for shard in shards:
+        shard = shard.drop("priority", strict=False)
+        for (window,), ballots in shard.partition_by("window", as_dict=True).items():
+            by_window[window].append(ballots)
+    return by_window
 
 
 def _votes(ballots: pl.DataFrame) -> pl.DataFrame:

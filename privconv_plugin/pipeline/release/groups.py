@@ -56,5 +56,10 @@ class Numbering:
         numbered = rows.join(self._seen.with_row_index("number"), on=self._columns)
         return numbered.drop(self._columns).rename({"number": name})
 
+    @property
+    def table(self) -> pl.DataFrame:
+        """A row for each number."""
+        return self._seen
+
     def values(self, numbers: Sequence[int]) -> list[tuple[str, ...]]:
         return self._seen[list(numbers)].rows()

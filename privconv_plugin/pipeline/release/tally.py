@@ -10,11 +10,14 @@ from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.arrays import Floats
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.config.stream_keys import Group
+from privconv_plugin.ledger.people import Usage
 from privconv_plugin.pipeline.release.amounts import add_up, amount_channels, with_floor
 from privconv_plugin.pipeline.release.bounding import TooManyRowsError, batched, bounds_of, sample
 from privconv_plugin.pipeline.release.discovery import Election
 from privconv_plugin.pipeline.release.groups import GroupIndex
+from privconv_plugin.pipeline.release.people import People
 from privconv_plugin.pipeline.release.records import read_rows, read_sums
+from privconv_plugin.pipeline.release.votes import elect_over_period
 from privconv_plugin.privacy.accounting import Cost
 from privconv_plugin.stores.base import Source
 
@@ -33,6 +36,8 @@ class RawCounts:
     """For each channel of amounts: by group, row of the channel and step."""
     events: Floats = field(repr=False)
     """How many were kept in each step, in all groups."""
+    usage: Usage | None = field(default=None, repr=False)
+    """What people have used in these windows, where they are protected over a period."""
 
 
 def read_counts(
@@ -41,20 +46,21 @@ def read_counts(
     windows: range,
     known: Sequence[Group],
     selection: Cost | None,
+    people: People | None = None,
 ) -> RawCounts:
     """The counts of the `known` groups, then of those that each window selects at that cost.
 
-    Given the groups, one unit moves each window's counts by at most its `contribution`.
+    Given the groups, one unit moves each window's counts by at most its `contribution`. Where
+    the unit is a period, `people` holds them to that over all of it, and must have begun `windows`.
     """
     config, first_windows = stream.config, dict.fromkeys(known, windows.start)
     if stream.terms.unit.identifier:
-        parts = _bounded_by_person(stream, source, windows, first_windows, selection)
+        parts = _bounded_by_person(stream, source, windows, first_windows, selection, people)
     else:
         sums = read_sums(config, source, windows)
         if selection:
-            first_windows |= Election(config, known, stream.terms.selection(selection)).by_events(
-                sums
-            )
+            rule = stream.terms.selection(selection, stream.timeline)
+            first_windows |= Election(config, known, rule).by_events(sums)
         parts = list(_of_published_groups(config, [sums], first_windows))
     values = np.zeros((len(first_windows), len(config.timeline.steps_of(windows))))
     events = np.zeros(values.shape[1])
@@ -65,7 +71,8 @@ def read_counts(
     by_channel = {
         channel.name: add_up(channel, parts, *values.shape) for channel in amount_channels(config)
     }
-    return RawCounts(list(first_windows), list(first_windows.values()), values, by_channel, events)
+    groups, since = list(first_windows), list(first_windows.values())
+    return RawCounts(groups, since, values, by_channel, events, people.usage() if people else None)
 
 
 def _of_published_groups(
@@ -84,12 +91,14 @@ def _bounded_by_person(
     windows: range,
     first_windows: dict[Group, int],
     selection: Cost | None,
+    people: People | None,
 ) -> list[pl.DataFrame]:
     """Events and totals by group, step and floor. Selected groups are added to `first_windows`.
 
     It reads many windows at once while they are small. With discovery it reads them twice, since
     a person's events are chosen among the groups that were selected.
     """
+    assert people or not stream.terms.unit.period
     config, bounds = stream.config, bounds_of(stream.terms.unit.contribution)
     events = pl.col("events").cast(pl.Float64)
     total = events * pl.col("amount") if config.source.clip else events
@@ -97,13 +106,22 @@ def _bounded_by_person(
 
     def elect(span: range) -> None:
         assert selection is not None
-        election = Election(config, list(first_windows), stream.terms.selection(selection))
-        first_windows.update(election.by_people(read_rows(config, source, span), len(span) > 1))
+        rule = stream.terms.selection(selection, stream.timeline)
+        election, rows = (
+            Election(config, list(first_windows), rule),
+            read_rows(config, source, span),
+        )
+        if people:
+            first_windows.update(elect_over_period(election, people, rows, span))
+        else:
+            first_windows.update(election.by_people(rows, len(span) > 1))
 
     def count(span: range) -> None:
         rows = _of_published_groups(config, batched(read_rows(config, source, span)), first_windows)
         offset = len(config.timeline.steps_of(range(windows.start, span.start)))
-        for shard in sample(rows, bounds, len(span) > 1):
+        groups = list(first_windows)
+        kept = people.kept(rows, groups, span) if people else sample(rows, bounds, len(span) > 1)
+        for shard in kept:
             cells = with_floor(shard, config).group_by("group", pl.col("step") + offset, "floor")
             parts.append(cells.agg(events.sum(), total=total.sum()))
 

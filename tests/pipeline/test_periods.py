@@ -1,0 +1,303 @@
+"""A person over a period, through the real pipeline and ledger."""
+
+import shutil
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+import scipy
+
+from privconv_plugin.accounts.periods import Periods
+from privconv_plugin.errors import InputError, RefusalError
+from privconv_plugin.filters.channel import channel_named
+from privconv_plugin.mechanisms.circular import CircularNoise
+from privconv_plugin.operations.plan import plan_stream
+from privconv_plugin.operations.recovery import resume, skip
+from privconv_plugin.pipeline import batches
+from privconv_plugin.pipeline.release import commit
+from tests.support.ledger.entries import contents, execute
+from tests.support.streams.configs import START
+from tests.support.streams.workspace_fixtures import hour
+
+ONE_EVENT_MU = 1 / 4.224679
+NEGLIGIBLE = {"epsilon": 1e9, "delta": 1e-6}
+COUNTS = [{"name": "n", "type": "counts"}]
+RECENT = {"name": "recent", "type": "decayed_sum", "decay": "exponential", "half_life": "40m"}
+SWING = {"name": "swing", "type": "volatility", "span": "1h", "factor": 0.9}
+MEAN = {"name": "mean", "type": "mean", "span": "1h"}
+MEDIAN = {"name": "median", "type": "quantile", "q": 0.5, "span": "1h", "bins": 4}
+AMOUNTS = {"aggregate": "value", "clip": [-20, 50]}
+SECRET_ID = "someone@example.org"
+
+
+def write(workspace, rows):
+    """From rows of (minute, person, campaign, count)."""
+    lines = [
+        f"{(START + timedelta(minutes=int(minute))).isoformat()},{person},{campaign},{count}"
+        for minute, person, campaign, count in rows
+    ]
+    workspace.events.write_text("\n".join(["time,user,campaign,count", *lines, ""]))
+
+
+def period(length="6h", **more):
+    return {"person": "user", "max_events": 3, "period": length} | more
+
+
+def exact(**overrides):
+    settings = {"step": "10m", "budget": NEGLIGIBLE, "filters": COUNTS, "protect": period()}
+    return settings | overrides
+
+
+def kept_by_hour(workspace):
+    hours = workspace.published().group_by(pl.col("minute") // 60).agg(pl.col("n").sum())
+    return hours.sort("minute")["n"].round().cast(int).to_list()
+
+
+@pytest.mark.parametrize("each_window", [True, False], ids=["scheduled", "catch-up"])
+def test_the_allowance_carries_over_and_comes_back_with_the_next_period(
+    any_workspace, each_window, monkeypatch
+):
+    monkeypatch.setattr(batches, "_WINDOWS", 2)
+    write(any_workspace, [(20 * n, "regular", "spring", 1) for n in range(36)])
+    for hours in range(1, 13) if each_window else [12]:
+        any_workspace.run(hours, **exact())
+    # Under white noise, 3² events fit when no two share a step.
+    assert kept_by_hour(any_workspace) == [3, 3, 3, 0, 0, 0] * 2
+
+
+def test_events_that_are_deleted_from_the_source_stay_used(workspace):
+    write(workspace, [(5, "a", "spring", 3), (5, "b", "summer", 1)])
+    workspace.run(1, **exact())
+    write(workspace, [(65, "a", "spring", 3), (65, "b", "spring", 9), (65, "c", "summer", 9)])
+    workspace.run(2, **exact())
+    assert kept_by_hour(workspace) == [4, 0 + 2 + 3]
+
+
+def test_the_bounds_per_group_and_step_hold_over_the_period(workspace):
+    write(workspace, [(60 * n, "a", group, 5) for n in range(6) for group in ("spring", "summer")])
+    settings = exact(protect=period(max_events=4, max_per_group=2, max_per_step=1))
+    for hours in range(1, 7):
+        workspace.run(hours, **settings)
+    assert kept_by_hour(workspace) == [2, 2, 0, 0, 0, 0]
+
+
+def whitened_cost(noise, change):
+    """μ² from the dense covariance of the noise, with room for the tail of an epoch."""
+    if isinstance(noise, CircularNoise):
+        covariance = scipy.linalg.circulant(np.fft.irfft(noise.scales**2, noise.size))
+        padded = np.pad(change.reshape(-1, 6), ((0, 0), (noise.size - 6, 0)))
+        return np.einsum("ws,st,wt", padded, np.linalg.inv(covariance), padded)
+    padded = np.pad(change.reshape(-1, change.shape[-1]), ((0, 0), (0, 300)))
+    column = np.pad(noise.taps, (0, padded.shape[1]))[: padded.shape[1]] * noise.scale
+    shaping = np.tril(scipy.linalg.toeplitz(column))
+    return (scipy.linalg.solve_triangular(shaping, padded.T, lower=True) ** 2).sum()
+
+
+@pytest.fixture
+def tallied(monkeypatch):
+    """What each batch's noise was added to."""
+    seen, read_counts = [], commit.read_counts
+    monkeypatch.setattr(commit, "read_counts", lambda *a: seen.append(read_counts(*a)) or seen[-1])
+    return seen
+
+
+@pytest.mark.parametrize(
+    ("source", "first", "second"),
+    [
+        ({}, {"filters": [RECENT]}, {}),
+        ({}, {"filters": [RECENT, SWING]}, {"filters": [RECENT]}),
+        ({}, {"filters": [RECENT], "budget": {"epsilon": 0.5, "delta": 1e-6}}, {"budget": None}),
+        ({}, {"filters": [RECENT], "mechanism": "window"}, {"mechanism": "stream"}),
+        ({}, {"filters": [RECENT]}, {"protect": period("12h", max_events=9, max_per_step=1)}),
+        (AMOUNTS, {"filters": [RECENT, SWING]}, {}),
+        (AMOUNTS, {"filters": [RECENT, MEAN, MEDIAN]}, {}),
+    ],
+)
+@pytest.mark.parametrize("seed", range(2))
+def test_what_a_person_really_costs_fits_the_budget(
+    workspace, tallied, source, first, second, seed
+):
+    random = np.random.default_rng(seed)
+    minutes = np.r_[random.integers(170, 180, 2), random.integers(180, 720, 40)]
+    counts = random.integers(-30, 60, 42) if source else random.integers(1, 3, 42)
+    campaigns = random.choice(["spring", "summer"], 42, p=[0.8, 0.2])
+    write(workspace, zip(minutes, ["a"] * 42, campaigns, counts, strict=True))
+    base = {"step": "10m", "protect": period("12h"), "source": workspace.source(**source)} | first
+    later = {key: value for key, value in (base | second).items() if value is not None}
+    for hours, settings in ((3, base), (4, later), (12, later)):
+        workspace.run(hours, **settings)
+
+    cost = 0.0
+    for windows, design in workspace.designs():
+        for name, noise in design.items():
+            parts = [raw.sums.get(name, raw.values) for raw in tallied]
+            change = np.concatenate(parts, axis=-1)[..., 6 * windows.start : 6 * windows.stop]
+            # A deviation moves by no more than its count, with any sign.
+            signs = (
+                random.choice([-1, 1], (8, *change.shape)) if channel_named(name).history else []
+            )
+            cost += max(
+                whitened_cost(noise, each) for each in [change, *(s * change for s in signs)]
+            )
+    assert 0.15 * ONE_EVENT_MU**2 < cost <= ONE_EVENT_MU**2
+    (span,) = workspace.status(**later).spent
+    assert (span.epsilon, span.unit) == (1, "one person's events in a period of 12h")
+
+
+def stored_rows(workspace):
+    tables = contents(workspace.ledger)
+    return tables["privconv_periods"] + tables["privconv_people"]
+
+
+@pytest.mark.parametrize("ending", ["released", "skipped"])
+def test_the_state_holds_no_id_and_is_erased_with_its_period(any_workspace, ending):
+    workspace = any_workspace
+    write(workspace, [(60 * n, SECRET_ID, "spring", 1) for n in range(8)])
+    workspace.run(5, **exact())
+    secrets = [
+        bytes(cell) for row in stored_rows(workspace) for cell in row if isinstance(cell, bytes)
+    ]
+    assert len(secrets) == 2
+    assert SECRET_ID not in repr(contents(workspace.ledger))
+    if ending == "released":
+        workspace.run(6, **exact())
+    else:
+        skip(workspace.config(**exact()), hour(7), workspace.ledger)
+    assert stored_rows(workspace) == []
+    for file in filter(Path.is_file, workspace.folder.glob("ledger.sqlite*")):
+        assert not any(secret in file.read_bytes() for secret in secrets)
+
+
+def test_a_skip_within_a_period_gives_nobody_a_new_allowance(workspace):
+    write(workspace, [(0, "a", "spring", 3), (180, "a", "spring", 3), (180, "b", "spring", 1)])
+    workspace.run(1, **exact())
+    skip(workspace.config(**exact()), hour(3), workspace.ledger)
+    workspace.run(4, **exact())
+    assert kept_by_hour(workspace) == [3, 1]
+
+
+@pytest.mark.parametrize("table", ["privconv_people", "privconv_periods"])
+def test_a_ledger_that_has_lost_the_state_is_refused(workspace, table):
+    write(workspace, [(0, "a", "spring", 3)])
+    workspace.run(1, **exact())
+    execute(workspace.ledger, f"DELETE FROM {table}")
+    with pytest.raises(RefusalError, match="damaged"):
+        workspace.run(2, **exact())
+
+
+@pytest.mark.parametrize("protect", [period(), {}])
+def test_after_resume_nothing_is_released_until_the_period_ends(workspace, protect):
+    write(workspace, [(60 * n, "a", "spring", 1) for n in range(8)])
+    ledger, backup = workspace.folder / "ledger.sqlite", workspace.folder / "backup"
+    workspace.run(1, **exact())
+    shutil.copy(ledger, backup)
+    workspace.run(2, **exact())
+    shutil.copy(backup, ledger)
+    settings = exact(protect=protect)
+    assert resume(workspace.config(**settings), workspace.ledger) == range(1, 6)
+    assert stored_rows(workspace) == []
+    assert workspace.run(7, **settings).released == 1
+
+
+@pytest.mark.parametrize(
+    "protect", [period("12h"), period(person="count"), {"person": "user", "max_events": 3}, {}]
+)
+def test_whom_a_period_protects_changes_only_at_its_end(workspace, protect):
+    write(workspace, [(60 * n, "a", "spring", 1) for n in range(13)])
+    source = {key: value for key, value in workspace.source().items() if key != "field"}
+    settings = exact(source=source | {"aggregate": "count"})
+    workspace.run(2, **settings)
+    with pytest.raises(RefusalError, match="period that ends at 2026-01-01T06:00:00Z"):
+        workspace.run(3, **settings | {"protect": protect})
+    workspace.run(6, **settings)
+    assert workspace.run(7, **settings | {"protect": protect}).released == 1
+
+
+def test_a_new_name_waits_for_the_end_of_the_period(workspace):
+    write(workspace, [(60 * n, "a", "spring", 1) for n in range(8)])
+    workspace.run(2, **exact())
+    renamed = exact(name="renamed", sink={"path": str(workspace.folder / "renamed.csv")})
+    with pytest.raises(RefusalError, match="`start: 2026-01-01T06:00:00Z`"):
+        workspace.run(3, **renamed, start=hour(2).isoformat())
+    assert workspace.run(7, **renamed, start=hour(6).isoformat()).released == 1
+
+
+def test_a_period_can_begin_in_a_running_stream(workspace):
+    write(workspace, [(60 * n, "a", "spring", 3) for n in range(8)])
+    workspace.run(2, **exact(protect={"person": "user", "max_events": 3}))
+    workspace.run(7, **exact())
+    assert kept_by_hour(workspace) == [3, 3, 3, 0, 0, 0, 3]
+    spans = [(span.start[11:13], span.end[11:13]) for span in workspace.status(**exact()).spent]
+    assert spans == [("00", "02"), ("02", "12")]
+
+
+def test_calendar_months_follow_the_streams_zone(workspace):
+    config = workspace.config(start="2026-02-27", timezone="Europe/Berlin", protect=period("1mo"))
+    periods = Periods(config.timeline, config.protect.period)
+    march = range(48, 48 + 31 * 24 - 1)
+    assert [periods.around(n) for n in (0, 47, 48, march[-1])] == [range(48)] * 2 + [march] * 2
+
+
+@pytest.mark.parametrize(
+    "edit", [{"protect": period("90m")}, {"protect": period("1mo"), "window": "1w"}]
+)
+def test_a_period_is_whole_windows(workspace, edit):
+    with pytest.raises((InputError, ValueError), match="window"):
+        workspace.config(**edit)
+
+
+def test_the_plan_states_a_period_and_a_year(workspace):
+    plan = plan_stream(workspace.config(protect=period("30d"), filters=[RECENT]), workspace.ledger)
+    assert "one person's events in any 30d period" in plan.guarantee
+    assert [(each.span, each.windows) for each in plan.horizons] == [
+        ("period", 720),
+        ("year", 9360),
+    ]
+    # Twelve edges, at each of which two whole allowances can meet, cost 6·4 + 1 in μ².
+    assert 25 <= (plan.horizons[1].mu / ONE_EVENT_MU) ** 2 <= 26.1
+
+
+def discovering(workspace, **overrides):
+    source = workspace.source(group_by={"campaign": "discover"})
+    return {"step": "1h", "source": source, "filters": COUNTS, "protect": period("30d")} | overrides
+
+
+def test_votes_add_up_so_that_a_quiet_group_is_found(workspace):
+    # One group begins at each hour of a block.
+    quiet = [
+        (60 * h, f"{g} {h} {n}", g, 1) for g in range(36) for h in range(g, 108) for n in range(5)
+    ]
+    alone = [(m, "bot", f"bot {m % 7}", 50) for m in range(0, 6000, 10)]
+    write(workspace, [(0, "x", "first", 1), *quiet, *alone])
+    for hours in (10, 11, 40, 108):
+        workspace.run(hours, **discovering(workspace))
+    first = workspace.published().group_by("campaign").agg(pl.col("minute").min() // 60)
+    found = {str(group): window for group, window in first.rows()}
+    assert found.keys() == set(map(str, range(36)))
+    # The slowest has 180 votes in a block, which fall short about once in a thousand.
+    assert sum(window - int(group) > 72 for group, window in found.items()) <= 2
+
+
+def test_a_person_has_so_many_votes_in_a_period_also_across_epochs(workspace):
+    rows = [(60 * h, f"p{n}", group, 1) for h, group in enumerate("aabbcd") for n in range(3)]
+    write(workspace, rows)
+    for hours in range(1, 7):
+        budget = {"epsilon": 1e9 * (1 + (hours > 3)), "delta": 1e-6}
+        settings = discovering(workspace, budget=budget, discovery={"max_groups": 2})
+        workspace.run(hours, **settings)
+    assert set(workspace.published()["campaign"]) == {"a", "b"}
+
+
+@pytest.mark.parametrize(
+    ("window", "length"), [("1h", "30d"), ("1h", "1mo"), ("1d", "1w"), ("1h", "1h")]
+)
+def test_a_vote_is_in_no_more_tests_than_it_pays_for(workspace, window, length):
+    config = workspace.config(step="1h", window=window, protect=period(length))
+    periods = Periods(config.timeline, config.protect.period)
+    tests = np.zeros(periods.around(0).stop, int)
+    for last in periods.around(0):
+        for block in periods.blocks_ending_with(last):
+            tests[block.start : block.stop] += 1
+    assert tests.max() == len(periods.block_lengths)
