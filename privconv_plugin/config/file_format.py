@@ -41,7 +41,7 @@ class FileFormat(Settings):
         names = value if isinstance(value, list | tuple) else [value]
         if value is not None and not (names and all(isinstance(n, str) and n for n in names)):
             raise ValueError("name a column, or list several, as in [date, hour]")
-        if value is not None and len(set(map(fold, names))) < len(names):
+        if value is not None and len({fold(str(name)) for name in names}) < len(names):
             raise ValueError("list each column once")
         return names[0] if len(names) == 1 else value
 

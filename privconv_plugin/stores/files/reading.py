@@ -9,10 +9,10 @@ import os
 import re
 import stat
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, Literal, TextIO, cast
+from typing import Any, BinaryIO, Literal, TextIO
 
 import polars as pl
 
@@ -42,7 +42,11 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_UNPACKERS = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY&SY": bz2.open, rb"\xfd7zXZ\0": lzma.open}
+_UNPACKERS: dict[bytes, Callable[[BinaryIO], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ\0": lzma.open,
+}
 _OTHER_KINDS = {
     rb"\x28\xb5\x2f\xfd": ("compressed with Zstandard", "Unpack it, or compress it with gzip."),
     rb"(?s).{257}ustar[\0 ]": ("a tar archive", "Unpack it, and name the folder."),
@@ -115,9 +119,9 @@ def unpacked(path: Path, file: BinaryIO) -> Iterator[BinaryIO]:
         return
     try:
         with unpack(file) as inner:
-            if _start_of(cast(BinaryIO, inner)).startswith(b"PAR1\x15"):
+            if _start_of(inner).startswith(b"PAR1\x15"):
                 raise InputError(f"{path} is a Parquet file that was compressed.", "Unpack it.")
-            yield cast(BinaryIO, inner)
+            yield inner
     except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
         if getattr(error, "errno", None):
             raise
