@@ -34,6 +34,8 @@ MOST_EDGES = 100
 _Z = 1.96
 # A bin's whole width counts once it is five times as dense as a neighbour, or a fifth as dense.
 _UNLIKE_IN_FULL = 0.8
+_SUDDENNESS = 16
+_STEEPEST_TILT = 0.9
 _ROUND_UP = 1 + 1e-12
 
 
@@ -104,9 +106,9 @@ class Quantile(Statistic):
         events = clear_of_noise(below[:, -1], rows.variance * self._events_gain * self._caution**2)
         excess = below - self.q * below[:, -1:]
         margin = _Z * np.sqrt(self._excess_gain[:, None] * rows.variance[:, None])
-        values, lowest, highest = (self._crossing(excess + side * margin) for side in (0, 1, -1))
-        noise = (highest - lowest) / (2 * _Z)
-        variance = noise**2 + self._within_the_bin(values, below, rows.variance)
+        crossing, lowest, highest = (self._crossing(excess + side * margin) for side in (0, 1, -1))
+        values, variance = self._within_the_bin(crossing, below, rows.variance)
+        variance += ((highest - lowest) / (2 * _Z)) ** 2
         values[np.isnan(events)] = variance[np.isnan(events)] = np.nan
         # The same for every q, or rounding could make two quantiles cross.
         return Estimate(values, variance, np.diff(self.bins.edges).min(keepdims=True) / 10)
@@ -138,35 +140,41 @@ class Quantile(Statistic):
         crossing: Floats = edges[0] + np.diff(edges) @ shares
         return crossing
 
-    def _within_the_bin(self, values: Floats, below: Floats, variance: Floats) -> Floats:
-        """The variance from not knowing where in their bin the amounts lie.
+    def _within_the_bin(
+        self, crossing: Floats, below: Floats, variance: Floats
+    ) -> tuple[Floats, Floats]:
+        """The quantile, and the variance from not knowing where in their bin the amounts lie.
 
-        Events fall at random, the density slopes, and a bin that is unlike its neighbours may hold
-        all of its amounts at any one place.
+        The density in a bin is taken to slope as its neighbours' do. That moves a crossing within
+        its bin, and never past another.
         """
         edges, last = self.bins.edges, self.bins.width - 1
-        widths = np.diff(edges)
-        own = np.searchsorted(edges[1:-1], values, "right")
-        width = widths[own]
-        place = np.clip((values - edges[own]) / width, 0, 1)
+        widths, centres = np.diff(edges), (edges[1:] + edges[:-1]) / 2
         histogram = np.maximum(np.diff(below, axis=1), 1)
-
-        def density(bins: Ints) -> Floats:
-            return np.asarray(np.take_along_axis(histogram, bins[:, None], 1)[:, 0] / widths[bins])
-
-        here, unlike = density(own), np.zeros_like(values)
-        for beside in (np.maximum(own - 1, 0), np.minimum(own + 1, last)):
-            there = density(beside)
-            noise = np.sqrt(2 * variance) * (1 / width + 1 / widths[beside])
+        own = np.searchsorted(edges[1:-1], crossing, "right")
+        left, right, width = np.maximum(own - 1, 0), np.minimum(own + 1, last), widths[own]
+        before, here, after = (
+            np.take_along_axis(histogram, bins[:, None], 1)[:, 0] / widths[bins]
+            for bins in (left, own, right)
+        )
+        unlike = np.zeros_like(crossing)
+        for bins, there in ((left, before), (right, after)):
+            noise = np.sqrt(2 * variance) * (1 / width + 1 / widths[bins])
             unlike = np.maximum(unlike, (abs(there - here) - noise) / np.maximum(there, here))
-        inside = place * (1 - place)
-        anywhere = 1 / 12 + (place - 0.5) ** 2
-        inward = density(own + (own == 0) - (own == last))
-        # Clipped amounts pile on the ends, so an end bin that is denser is suspected sooner.
-        stands_out = (unlike / _UNLIKE_IN_FULL * np.where(here > inward, 2, 1)) ** 8
-        shares = inside / (here * width) + (unlike * inside / 2) ** 2 + stands_out * anywhere
-        spread: Floats = width**2 * np.minimum(shares, anywhere)
-        return spread
+
+        # The density is 1 − tilt at the bin's lower edge and 1 + tilt at its upper one.
+        tilt = (after - before) / (centres[right] - centres[left]) * width / (2 * here)
+        tilt = tilt.clip(-_STEEPEST_TILT, _STEEPEST_TILT)
+        share = np.clip((crossing - edges[own]) / width, 0, 1)
+        place = 2 * share / (1 - tilt + np.sqrt((1 - tilt) ** 2 + 4 * tilt * share))
+
+        # Events fall at random, the density bends, and a bin that stands out may hold all of its
+        # amounts at any one place. Clipped amounts pile on the ends, so those are suspected sooner.
+        inside, anywhere = place * (1 - place), 1 / 12 + (place - 0.5) ** 2
+        piled = ((own == 0) | (own == last)) & (here > np.minimum(before, after))
+        stands_out = (unlike / _UNLIKE_IN_FULL * (1 + piled)) ** _SUDDENNESS
+        spread = inside / (here * width) + (unlike**2 * inside / 4) ** 2 + stands_out * anywhere
+        return edges[own] + place * width, width**2 * np.minimum(spread, anywhere)
 
     def planned_variance(self, variances: Sequence[float], volume: float) -> float:
         edges = self.bins.edges

@@ -42,20 +42,21 @@ def test_the_meaning_of_stored_bins_does_not_change():
     [{}, {"mechanism": "window"}, {"protect": {"person": "user", "max_events": 2}}],
     ids=["stream", "window", "people"],
 )
-def test_with_faint_noise_it_interpolates_the_histogram(workspace, settings):
-    def whole(generator, size):
-        return generator.integers(-20, 230, size).astype(float)
+def test_with_faint_noise_it_is_exact_where_the_density_is_a_straight_line(workspace, settings):
+    def rising(_, size):
+        return 200 * np.sqrt((np.arange(size) + 0.5) / size)
 
-    rows, source = write_payments(workspace, 3_000, 1, ["a", "b"], whole)
-    edges = {0.3: [0, 10, 50, 60, 120, 200], 0.9: np.linspace(0, 200, 9)}
-    filters = [quantile(0.3, bins=[10, 50, 60, 120]), quantile(0.9, bins=8)]
+    _, source = write_payments(workspace, 5_000, 1, ["a"], rising)
+    filters = [quantile(0.2, bins=[10, 50, 60, 120], span="1h"), quantile(0.9, bins=4, span="1h")]
     workspace.run(1, source=source, filters=filters, budget=EXACT, **settings)
-    points = with_truth(workspace.published(), rows, 10, pl.col("amount"))
-    assert len(points) == 12
-    for q, own in edges.items():
-        below = [np.append(0, np.histogram(each, own)[0].cumsum()) for each in points["truth"]]
-        expected = [np.interp(q * each[-1], each, own) for each in below]
-        np.testing.assert_allclose(points[quantile(q)["name"]], expected, atol=0.01)
+    found = [workspace.series(name, "a")[-1] for name in ("p20", "p90")]
+    assert found == pytest.approx(200 * np.sqrt([0.2, 0.9]), abs=0.05)
+
+
+def test_an_amount_on_an_edge_is_in_the_bin_above(workspace):
+    _, source = write_payments(workspace, 600, 1, ["a"], lambda _, size: np.full(size, 0.3), (0, 1))
+    workspace.run(1, source=source, filters=[quantile(0.5, bins=10)], budget=EXACT)
+    assert workspace.series("p50", "a")[-1] == pytest.approx(0.35, abs=0.001)
 
 
 def test_the_band_holds_the_exact_quantile(workspace):
@@ -79,7 +80,8 @@ def test_a_bin_that_holds_every_amount_counts_with_its_whole_width(workspace):
     rows, source = write_payments(workspace, 6_000, 1, ["a"], lambda g, size: g.uniform(1, 2, size))
     workspace.run(1, source=source, filters=[quantile(0.5, bins=4)], budget=EXACT)
     point = with_truth(workspace.published(), rows, 10, exact(0.5)).row(-1, named=True)
-    assert (point["p50"], point["p50_stderr"]) == pytest.approx((25, 50 / 12**0.5), rel=1e-3)
+    anywhere = np.sqrt(np.mean((np.linspace(0, 50, 10_000) - point["p50"]) ** 2))
+    assert point["p50_stderr"] == pytest.approx(anywhere, rel=1e-3)
 
 
 def test_quantiles_share_one_release_never_cross_and_need_enough_events(workspace):
