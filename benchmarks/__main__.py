@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, amounts, files, history, people, report, speed
+from benchmarks import accuracy, amounts, counters, files, history, people, report, speed
 from benchmarks.bench import FOLDER, Bench, BenchError, timed
 from tests.support.influx.server import InfluxUnavailableError
 
@@ -28,6 +28,7 @@ SECTIONS = {
     "scaling": speed.scaling,
     "people": people.run,
     "files": files.run,
+    "counters": counters.run,
     "report": report.run,
     "dags": _dags,
 }

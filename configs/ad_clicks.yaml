@@ -14,6 +14,8 @@ source:
   token_env: INFLUX_TOKEN     # the name of a variable, never the token itself
   bucket: events              # on 1.x: database or database/retention-policy
   measurement: clicks
+  # An outage is waited for: this public signal is written every minute, events or not.
+  ready: {measurement: clicks_heartbeat, every: 1m}
   field: count
   aggregate: sum              # the field holds counts; use `count` for one point per click
   where: {site: shop}

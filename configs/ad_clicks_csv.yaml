@@ -4,7 +4,7 @@
 #   2026-01-01T00:00:00Z,spring,12
 name: ad_clicks_csv
 start: 2026-01-01
-end: 2026-01-08               # where the file ends: time past it would be released as zeros
+end: 2026-01-08               # the last window to release
 step: 1m
 window: 1h
 budget: {epsilon: 1.0, delta: 1.0e-6}
@@ -13,6 +13,7 @@ source:
   path: data/clicks.csv       # CSV or Parquet, relative to this file
   time: time
   field: count
+  ready: events               # a window waits for a later row, so a short file is not read as zeros
   group_by:
     campaign: [spring, summer]
   other: true                 # one more group, `other`, for every other campaign

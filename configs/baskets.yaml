@@ -12,6 +12,7 @@ source:
   field: amount
   aggregate: value
   clip: [0, 200]
+  ready: events
   group_by:
     method: [card, transfer]
 

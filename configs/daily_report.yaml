@@ -13,6 +13,7 @@ source:
   token_env: INFLUX_TOKEN
   bucket: events
   measurement: signups
+  ready: {measurement: signups_heartbeat, every: 1m}
   field: completed
   aggregate: count            # one point per sign-up
   group_by:

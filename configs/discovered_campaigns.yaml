@@ -16,6 +16,7 @@ source:
   token_env: INFLUX_TOKEN
   bucket: events
   measurement: impressions
+  ready: {measurement: impressions_heartbeat, every: 1m}
   field: position
   aggregate: count
   group_by:

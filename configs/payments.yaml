@@ -14,6 +14,7 @@ source:
   token_env: INFLUX_TOKEN
   bucket: events
   measurement: payments
+  ready: {measurement: payments_heartbeat, every: 1m}
   field: amount
   aggregate: value
   clip: [0, 200]              # noise grows with it; choose it without looking at the data

@@ -20,6 +20,7 @@ source:
   token_env: INFLUX_TOKEN
   bucket: events
   measurement: page_views
+  ready: {measurement: page_views_heartbeat, every: 1m}
   field: duration_ms          # any field that every view has
   aggregate: count
   group_by:

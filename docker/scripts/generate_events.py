@@ -15,6 +15,7 @@ from influxdb_client.client.write_api import SYNCHRONOUS
 from urllib3 import Retry
 
 from privconv_plugin.config.loader import find_configs, load_config
+from privconv_plugin.config.readiness import Signal
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.demo.clicks import CAMPAIGNS, made_up_clicks
 
@@ -29,7 +30,7 @@ CLICKS_PER_EVENT = 4
 def main() -> None:
     stack = Path(os.environ["STACK_DIR"])
     token = (stack / "generator/token").read_text()
-    # The health check waits for this file. A window read before its events would be zeros for ever.
+    # The health check waits for this file, so that the first runs find their windows ready.
     caught_up = Path(tempfile.gettempdir(), "caught-up")
     # Writing a minute again stores the same points, so a restart can begin at the start.
     written: dict[str, datetime] = {}
@@ -58,6 +59,12 @@ def points(config: StreamConfig, start: datetime, end: datetime) -> Iterator[Poi
             for moment, fields in _events(config, group, minute, count):
                 point = {"measurement": source.measurement, "tags": tags, "fields": fields}
                 yield Point.from_dict(point | {"time": moment})
+    if isinstance(signal := source.ready, Signal):
+        # The signal comes last: it says that the events before it are written.
+        first = -((config.start - start) // signal.every)
+        for number in range(first, -((config.start - end) // signal.every)):
+            beat = {"measurement": signal.measurement, "fields": {"up": True}}
+            yield Point.from_dict(beat | {"time": config.start + number * signal.every})
 
 
 def _events(

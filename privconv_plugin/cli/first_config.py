@@ -88,6 +88,9 @@ def _read_names(bucket: Bucket, name: str, measurement: str) -> _Names:
 def _render(name: str, keys: Mapping[str, str], names: _Names) -> str:
     # Summing a field that is not a count would protect less than one event, so that is no guess.
     counts = [field for field in names.fields if field.casefold() == "count"]
+    totals = [field for field in names.fields if re.search("(^counter|_total)$", field)]
+    # While `sum` is only the default, a field that looks cumulative is refused.
+    guess = "# aggregate: sum" if counts else f"aggregate: {'counter' if totals else 'count'}"
     server = {key: value for key, value in keys.items() if key not in ("bucket", "measurement")}
     template = files(__package__).joinpath("first_config.yaml").read_text(encoding="utf-8")
     return Template(template).substitute(
@@ -97,8 +100,8 @@ def _render(name: str, keys: Mapping[str, str], names: _Names) -> str:
         bucket=_scalar(keys["bucket"]),
         measurement=_scalar(keys["measurement"]),
         fields=_listed(names.fields),
-        field=_scalar((counts or names.fields)[0]),
-        aggregate="sum" if counts else "count",
+        field=_scalar((counts or totals or names.fields)[0]),
+        aggregate=guess,
         tags=_listed(names.tags),
         tag=_scalar(names.tags[0] if names.tags else "some_tag"),
         sink_bucket=_scalar(f"{names.database}_private"),

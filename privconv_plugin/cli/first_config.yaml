@@ -22,8 +22,13 @@ $server
   # Fields: $fields
   field: $field
   # CHECK: `count` if each point is one event, and has that field; `sum` if the field holds a
-  # number of events; `value`, with `clip: [low, high]`, if it holds an amount.
-  aggregate: $aggregate
+  # number of events; `value`, with `clip: [low, high]`, if it holds an amount; `counter` if it
+  # holds a running total, as Telegraf and Prometheus write.
+  $aggregate
+  # A window waits for a later event, so that an outage is not published as zeros. When it appears
+  # then shows a little about when events occur. A public signal in the bucket shows nothing, and
+  # also catches past outages: `ready: {measurement: heartbeat, every: 1m}`.
+  ready: events
   # Tags: $tags
   # With no `group_by` there is one series. List only values that are public knowledge: that a
   # value occurs in the data is itself private. `discover` in place of a list finds them privately.

@@ -220,7 +220,9 @@ def test_a_catch_up_takes_few_passes_and_each_event_once(file_source, monkeypatc
     expected = Counter((moments - START) // HOUR)
     passes = []
     one_pass = EventFile.events
-    monkeypatch.setattr(EventFile, "events", lambda self: passes.append(1) or one_pass(self))
+    monkeypatch.setattr(
+        EventFile, "events", lambda self, *more: passes.append(1) or one_pass(self, *more)
+    )
     monkeypatch.setattr(csv_rows, "BLOCK_CHARACTERS", 20_000)
     monkeypatch.setattr(parquet, "PARQUET_ROWS", 700)
     for memory, allowed in [(1 << 20, [1]), (40_000, range(2, 6))]:

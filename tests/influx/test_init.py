@@ -9,7 +9,7 @@ from privconv_plugin.config.loader import load_config
 from privconv_plugin.errors import InputError, RefusalError
 from privconv_plugin.pipeline.run import run_stream
 from privconv_plugin.timeline import to_nanoseconds
-from tests.support.influx.rig import T0, escaped
+from tests.support.influx.rig import HOUR, T0, escaped
 
 
 @pytest.fixture
@@ -28,12 +28,26 @@ def test_the_config_runs_once_its_sink_is_set(rig, init):
     rig.raw = rig.target.new_bucket(hours=12)
     moment = to_nanoseconds(datetime.now(UTC) - timedelta(hours=3))
     rig.write(f"clicks,campaign=spring amount=2,count=5000i {moment}")
+    rig.write(*(f"clicks count=0i {moment + hours * HOUR}" for hours in (-4, 3)))
     assert "privconv check clicks.yaml" in init()
     config = load_config(rig.folder / "clicks.yaml")
     assert (config.source.field, config.source.aggregate) == ("count", "sum")
     assert config.sink.bucket == f"{rig.raw}_private"
     assert run_stream(config.model_copy(update={"sink": rig.config().sink})).released >= 4
     assert max(point["recent"] for point in rig.points()) == pytest.approx(5000, abs=100)
+
+
+def test_a_running_total_is_proposed_as_a_counter_or_refused(rig, init):
+    moment = to_nanoseconds(datetime.now(UTC) - timedelta(hours=3))
+    rig.write(
+        *(f"clicks count={1000 + n}i {moment + n}" for n in range(5)), "http up=1,hits_total=1"
+    )
+    init(), init(measurement="http")
+    source = load_config(rig.folder / "http.yaml").source
+    assert (source.field, source.aggregate, source.ready) == ("hits_total", "counter", "events")
+    config = load_config(rig.folder / "clicks.yaml")
+    with pytest.raises(InputError, match="aggregate: counter"):
+        run_stream(config.model_copy(update={"sink": rig.config().sink}))
 
 
 def test_no_value_is_asked_for_or_written_down(rig, init):
