@@ -6,6 +6,8 @@ been used again.
 """
 
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -33,26 +35,33 @@ _RUNS = (("first", range(2)), ("first", range(2, 3)), ("second", range(3, 4)))
 _TOUCHED_WINDOW = 1
 
 
+@contextmanager
+def scratch_journal(name: str) -> Iterator[Journal]:
+    with (
+        tempfile.TemporaryDirectory(prefix="privconv-audit-") as scratch,
+        open_ledger(sqlite_url(Path(scratch) / "ledger.sqlite")) as ledger,
+    ):
+        yield Journal(ledger, name)
+
+
 def audit_commits(config: StreamConfig) -> Finding:
-    with tempfile.TemporaryDirectory(prefix="privconv-audit-") as scratch:
-        folder = Path(scratch)
-        stand_in = _stand_in(config, folder, _RUNS[0][0])
-        claim = stand_in.terms.costs.series
-        units = units_apart(claim)
-        steps = stand_in.timeline.steps_of(range(_TOUCHED_WINDOW, _TOUCHED_WINDOW + 1))
-        every_other_step = stand_in.timeline.step_edges(steps)[:-1:2]
-        events = pl.DataFrame({"time": every_other_step, "tag_0": "0", "value": units})
-        with open_ledger(sqlite_url(folder / "ledger.sqlite")) as ledger:
-            journal = Journal(ledger, stand_in.name)
-            for name, windows in _RUNS:
-                stream = _stand_in(config, folder, name)
-                list(release_windows(stream, journal, MadeUpSource(events), windows))
-            view = _features(journal).reshape(_STEPS // 2, 2, -1)
+    stand_in = _stand_in(config, _RUNS[0][0])
+    claim = stand_in.terms.costs.series
+    units = units_apart(claim)
+    steps = stand_in.timeline.steps_of(range(_TOUCHED_WINDOW, _TOUCHED_WINDOW + 1))
+    every_other_step = stand_in.timeline.step_edges(steps)[:-1:2]
+    events = pl.DataFrame({"time": every_other_step, "tag_0": "0", "value": units})
+    with scratch_journal(stand_in.name) as journal:
+        for name, windows in _RUNS:
+            list(release_windows(_stand_in(config, name), journal, MadeUpSource(events), windows))
+        view = _features(journal).reshape(_STEPS // 2, 2, -1)
     attacks = attack([[view[:_TRAINING_TRIALS]]], [[view[_TRAINING_TRIALS:]]])
     return Finding.from_attacks(THROUGH_A_LEDGER, attacks, units, claim, config.budget.as_budget())
 
 
-def _stand_in(config: StreamConfig, folder: Path, filter_name: str) -> Stream:
+def _stand_in(config: StreamConfig, filter_name: str) -> Stream:
+    """Its server is never asked."""
+    place = {"connection": "audit", "bucket": "audit"}
     groups = [str(row) for row in range(BLOCK_ROWS + 1)]
     stand_in = StreamConfig.model_validate(
         {
@@ -62,8 +71,8 @@ def _stand_in(config: StreamConfig, folder: Path, filter_name: str) -> Stream:
             "window": f"{_STEPS}s",
             "mechanism": config.mechanism,
             "budget": {"epsilon": config.budget.epsilon, "delta": config.budget.delta},
-            "source": {"path": folder / "in.csv", "field": "n", "group_by": {"group": groups}},
-            "sink": {"path": folder / "out.csv"},
+            "source": place | {"measurement": "in", "field": "n", "group_by": {"group": groups}},
+            "sink": place | {"measurement": "out"},
             "filters": [{"name": filter_name, "type": "counts"}],
         }
     )

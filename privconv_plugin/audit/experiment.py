@@ -208,19 +208,23 @@ class Experiment:
 
     @cached_property
     def _shifts(self) -> dict[tuple[int, str], Floats]:
-        """How each channel of the piece that holds the change moves, by group, row and column."""
-        window = self.timeline.window_of(self.step)
-        number, piece = next(item for item in enumerate(self.pieces) if window in item[1].windows)
-        sums = {name: _flat(rows) for name, rows in self.change.items()}
+        """How each channel of each piece that holds part of the change moves.
+
+        By group, row and column.
+        """
         shifts = {}
-        for name in filter(self._is_seen, piece.design):
-            moved = sums[COUNTS]
-            if name in sums:
-                moved = channel_named(name).values(Inputs(moved, sums, np.zeros))
-            shift = np.zeros((len(moved), self._width(piece, name)))
-            column = self._column(piece, name)
-            shift[:, column : column + moved.shape[1]] = moved
-            shifts[number, name] = shift.reshape(self._touched, -1, shift.shape[1])
+        for number, piece in enumerate(self.pieces):
+            steps = self.timeline.steps_of(piece.windows)
+            own = slice(max(steps.start - self.step, 0), max(steps.stop - self.step, 0))
+            sums = {name: _flat(rows)[:, own] for name, rows in self.change.items()}
+            for name in filter(self._is_seen, piece.design if sums[COUNTS].size else ()):
+                moved = sums[COUNTS]
+                if name in sums:
+                    moved = channel_named(name).values(Inputs(moved, sums, np.zeros))
+                shift = np.zeros((len(moved), self._width(piece, name)))
+                column = self._column(piece, name) + own.start
+                shift[:, column : column + moved.shape[1]] = moved
+                shifts[number, name] = shift.reshape(self._touched, -1, shift.shape[1])
         return shifts
 
     @cached_property

@@ -8,6 +8,7 @@ from privconv_plugin.audit.commits import THROUGH_A_LEDGER, audit_commits
 from privconv_plugin.audit.evidence import units_apart
 from privconv_plugin.audit.experiment import Change, Experiment, Piece
 from privconv_plugin.audit.findings import Audit, Finding
+from privconv_plugin.audit.periods import spread, with_one_period
 from privconv_plugin.audit.selection import audit_selection
 from privconv_plugin.audit.units import flooded, piled
 from privconv_plugin.config.stream import StreamConfig
@@ -16,11 +17,13 @@ from privconv_plugin.filters.decayed_sum import DecayedSumSpec
 from privconv_plugin.mechanisms.design import Design
 from privconv_plugin.mechanisms.stream_noise import StreamNoise
 from privconv_plugin.privacy.accounting import Cost, compose
+from privconv_plugin.timeline import Timeline
 
 # Stream noise does not depend on where windows are cut, so long ones are shortened.
 _LONGEST_WINDOW = 128
 _STEPS_BEFORE = 16
 _STEPS_AFTER = (64, 512)
+_WINDOWS_OF_A_PERIOD = 4
 _POINTS = 10_000_000
 _TRIALS = (2_000, 50_000)
 _VOLATILITY_STAGES = {
@@ -97,6 +100,8 @@ def _scenarios(
     if config.protect.person:
         chosen["a person in every group"] = at(0, flooded(config, window_steps))
     scenarios = {name: (experiment, claim) for name, experiment in chosen.items()}
+    if config.protect.period:
+        scenarios |= _over_a_period(config, timeline)
     if len(design) > 1:
         together = at(halfway, change)
         kinds = {name: channel_named(name).title for name in sorted(design)}
@@ -109,6 +114,25 @@ def _scenarios(
             channels = [name for name in design if kinds[name] == title]
             alone = replace(together, channels=channels), _stated_cost(config, design, channels)
             scenarios[stages.get(title, f"{title} alone")] = alone
+    return scenarios
+
+
+def _over_a_period(config: StreamConfig, timeline: Timeline) -> dict[str, tuple[Experiment, Cost]]:
+    windows = range(_WINDOWS_OF_A_PERIOD)
+    own = with_one_period(config, timeline, len(windows))
+    scenarios = {}
+    for name, epochs in {
+        "a person in every window": [(own, windows)],
+        "a person in every epoch": [(_with_another_filter(own), windows[:1]), (own, windows[1:])],
+    }.items():
+        pieces: list[Piece] = []
+        for each, span in epochs:
+            terms = Terms.of(each)
+            design = terms.design(timeline)
+            parts = [span] if terms.is_stream else [range(window, window + 1) for window in span]
+            pieces += [Piece(design, part) for part in parts]
+        change = spread([each for each, span in epochs for _ in span])
+        scenarios[name] = Experiment(timeline, tuple(pieces), 1, change, 0), terms.costs.series
     return scenarios
 
 

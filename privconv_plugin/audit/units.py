@@ -1,13 +1,14 @@
 """What the real tally makes of one made-up unit that does its worst."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import polars as pl
 
 from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.accounts.units import unit_of
+from privconv_plugin.arrays import Floats
 from privconv_plugin.audit.experiment import Change
 from privconv_plugin.audit.source import MadeUpSource
 from privconv_plugin.config.stream import StreamConfig
@@ -16,10 +17,14 @@ from privconv_plugin.filters.channel import COUNTS
 from privconv_plugin.pipeline.release.people import People
 from privconv_plugin.pipeline.release.tally import RawCounts, read_counts
 from privconv_plugin.privacy.accounting import Cost
+from privconv_plugin.privacy.contribution import Contribution
 from privconv_plugin.stores.base import tag_columns
 
 MOST_GROUPS = 32
 """How many groups one made-up unit touches at most."""
+
+Cell = tuple[int, int, int, int]
+"""A person, a group and a step, by their numbers, and how many events lie there."""
 
 _EXCESS = 3
 _HEAP = 100_000
@@ -35,16 +40,8 @@ def made_up_group(config: StreamConfig, number: int) -> Group:
     )
 
 
-def tally(
-    config: StreamConfig,
-    cells: Sequence[tuple[int, int, int, int]],
-    known: Sequence[Group],
-    selection: Cost | None = None,
-) -> RawCounts:
-    """The first window's counts, from cells of (person, group, step, events).
-
-    Each amount is far beyond the larger of its bounds.
-    """
+def records_of(config: StreamConfig, cells: Sequence[Cell]) -> pl.DataFrame:
+    """Each amount is far beyond the larger of its bounds."""
     people, groups, steps, events = zip(*cells, strict=True)
     edges = config.timeline.step_edges(range(max(steps) + 1))
     tags = zip(*(made_up_group(config, number) for number in groups), strict=True)
@@ -59,11 +56,32 @@ def tally(
     if config.source.clip:
         records = records[np.repeat(np.arange(len(cells)), events)]
         records = records.with_columns(value=pl.lit(1000.0 * max(config.source.clip, key=abs)))
-    stream, people = Stream.of(config), None
+    return records
+
+
+def tally(
+    config: StreamConfig,
+    cells: Sequence[Cell],
+    known: Sequence[Group],
+    selection: Cost | None = None,
+) -> RawCounts:
+    """The first window's counts."""
+    stream, source, people = Stream.of(config), MadeUpSource(records_of(config, cells)), None
     if stream.terms.unit.period:
         people = People(stream, stream.terms.design(stream.timeline), 0)
         people.begin(range(1))
-    return read_counts(stream, MadeUpSource(records), range(1), known, selection, people)
+    return read_counts(stream, source, range(1), known, selection, people)
+
+
+def pile(bounds: Contribution, events: int, steps: int, groups: int = MOST_GROUPS) -> list[Cell]:
+    """So many events of one person, as close to the first step and group as the bounds allow."""
+    cells = []
+    for group, step in itertools.product(range(groups), range(steps)):
+        here = min(events, bounds.per_step, bounds.per_group - step * bounds.per_step)
+        if here > 0:
+            cells.append((0, group, step, here))
+            events -= here
+    return cells
 
 
 def piled(config: StreamConfig, most_steps: int) -> Change:
@@ -71,15 +89,10 @@ def piled(config: StreamConfig, most_steps: int) -> Change:
 
     Where the bounds are enforced, it offers more than they allow.
     """
-    bounds, excess = unit_of(config).contribution, _EXCESS if config.protect.person else 1
-    cells, left = [], bounds.events
-    for group in range(MOST_GROUPS if config.tags else 1):
-        for step in range(most_steps):
-            events = min(left, bounds.per_step, bounds.per_group - step * bounds.per_step)
-            if events > 0:
-                cells += [(0, group, step, events)] * excess
-                left -= events
+    bounds = unit_of(config).contribution
+    cells = pile(bounds, bounds.events, most_steps, MOST_GROUPS if config.tags else 1)
     if config.protect.person:
+        cells *= _EXCESS
         # Without a bound per step or group, a random choice would now fall on the first step alone.
         cells += cells[:1] * (_HEAP // cells[0][3])
     return _change(config, cells)
@@ -93,11 +106,15 @@ def flooded(config: StreamConfig, most_steps: int) -> Change:
     return _change(config, [(0, group, step, events) for group, step in places])
 
 
-def _change(config: StreamConfig, cells: list[tuple[int, int, int, int]]) -> Change:
+def _change(config: StreamConfig, cells: list[Cell]) -> Change:
     """The groups that the cells move, over the steps that they span."""
     groups, steps = max(cell[1] for cell in cells) + 1, max(cell[2] for cell in cells) + 1
     known = [made_up_group(config, number) for number in range(groups)]
     raw = tally(config, cells, known)
-    moved = np.flatnonzero(raw.values.any(axis=1)).tolist() or [0]
-    change = {COUNTS: raw.values[:, None], **raw.sums}
-    return {name: rows[moved, :, :steps] for name, rows in change.items()}
+    return {name: rows[..., :steps] for name, rows in change_in(raw.values, raw.sums).items()}
+
+
+def change_in(values: Floats, sums: Mapping[str, Floats]) -> Change:
+    """The groups that have any of these counts."""
+    moved = np.flatnonzero(values.any(axis=1)).tolist() or [0]
+    return {name: rows[moved] for name, rows in {COUNTS: values[:, None], **sums}.items()}

@@ -20,7 +20,8 @@ from privconv_plugin.mechanisms import design, stream_noise
 from privconv_plugin.mechanisms.circular import CircularNoise
 from privconv_plugin.mechanisms.release import Release
 from privconv_plugin.mechanisms.stream_noise import StreamNoise
-from privconv_plugin.pipeline.release import bounding, commit, discovery, noising
+from privconv_plugin.pipeline.release import bounding, commit, discovery, noising, people
+from privconv_plugin.privacy import allowance
 from privconv_plugin.privacy.contribution import Contribution
 from privconv_plugin.privacy.randomness import Seed
 from privconv_plugin.privacy.selection import Selection
@@ -29,6 +30,7 @@ from tests.support.streams.audits import (
     DISCOVER,
     MEAN,
     MEDIAN,
+    PERIOD,
     PERSON,
     VOLATILITY,
     audit_of,
@@ -194,6 +196,32 @@ def test_a_bound_per_step_that_lowers_the_noise_and_is_not_enforced(plant):
     protect = PERSON | {"max_events": 4, "max_per_step": 1}
     audit = audit_of(protect=protect, filters=[{"name": "counts", "type": "counts"}])
     assert failures(audit) >= WHOLE_LOSS
+
+
+@pytest.mark.parametrize("mechanism", ["stream", "window"])
+def test_a_persons_state_that_is_forgotten_between_windows(monkeypatch, mechanism):
+    monkeypatch.setattr(people, "read_usage", lambda history: [])
+    monkeypatch.setattr(people, "read_claims", lambda *arguments: [])
+    audit = audit_of(protect=PERIOD, mechanism=mechanism, trials=1_000)
+    assert failures(audit) == {"a person in every window", "a person in every epoch"}
+
+
+def test_a_persons_state_that_is_forgotten_at_an_epoch(plant):
+    def afresh(people_of, stream, history, epoch, noise):
+        if epoch.windows:
+            return people_of(stream, history, epoch, noise)
+        return people.People(stream, noise, epoch.windows.start)
+
+    plant(commit, "people_of", afresh)
+    audit = audit_of(protect=PERIOD | {"max_events": 1}, trials=1_000)
+    assert failures(audit) == {"a person in every epoch"}
+
+
+def test_a_persons_events_that_are_charged_as_if_far_apart(plant):
+    plant(allowance._Held, "similarity", lambda similarity, *rest: 0 * similarity(*rest))
+    slow = [{"name": "recent", "type": "decayed_sum", "decay": "exponential", "factor": 0.99}]
+    audit = audit_of(protect=PERIOD | {"max_events": 5}, filters=slow, window="2m")
+    assert "a person in every window" in failures(audit)
 
 
 def test_a_trusted_bound_that_adds_in_squares(plant):

@@ -17,6 +17,7 @@ from tests.support.streams.audits import (
     DISCOVER,
     MEAN,
     MEDIAN,
+    PERIOD,
     PERSON,
     VOLATILITY,
     audit_of,
@@ -35,6 +36,7 @@ ALWAYS = {
 }
 CHANNELS = ["the counts", "the deviations", "the mean's sums", "the histogram"]
 STAGES = {"all channels together", *(f"{channel} alone" for channel in CHANNELS)}
+OVER_A_PERIOD = {"a person in every window", "a person in every epoch"}
 SELECTION = {"groups at the threshold", "a group of one unit", "a group of one unit, at a large δ"}
 
 
@@ -84,6 +86,24 @@ def test_other_streams_pass_and_much_of_their_claim_is_found(settings):
     assert edge.lower_bound > 0.4 * edge.claimed
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"mechanism": "window", "noise": "laplace"},
+        {"protect": PERIOD | {"max_events": 6, "max_per_group": 4, "max_per_step": 2}},
+        {"source": AMOUNTS, "filters": [MEAN, *VOLATILITY]},
+        {"step": "1mo", "window": "1mo", "protect": PERIOD | {"period": "12mo"}},
+    ],
+    ids=["stream", "window", "bounds", "amounts", "months"],
+)
+def test_a_person_over_a_period_passes_and_much_of_the_claim_is_found(settings):
+    audit = audit_of(**{"protect": PERIOD, "trials": 1_000} | settings)
+    assert audit.passed, audit.describe()
+    spread = [found for found in audit.findings if found.scenario in OVER_A_PERIOD]
+    assert [found.lower_bound > 0.4 * found.claimed for found in spread] == [True, True]
+
+
 def test_the_fullest_audit_keeps_within_its_false_alarm_rate(monkeypatch):
     limits, least_rate = set(), evidence.least_rate
     rates = evidence.Attack.rates.fget
@@ -101,10 +121,10 @@ def test_the_fullest_audit_keeps_within_its_false_alarm_rate(monkeypatch):
     monkeypatch.setattr(evidence.Attack, "rates", property(counted_rates))
     monkeypatch.setattr(selection, "least_rate", counted_rate)
     filters = [*VOLATILITY, MEAN, MEDIAN]
-    audit = audit_of(DISCOVER | AMOUNTS, trials=200, protect=PERSON, filters=filters)
+    audit = audit_of(DISCOVER | AMOUNTS, trials=200, protect=PERIOD, filters=filters)
     assert failures(audit) == set()
     scenarios = {found.scenario for found in audit.findings}
-    assert scenarios == ALWAYS | STAGES | SELECTION | {"a person in every group"}
+    assert scenarios == ALWAYS | STAGES | SELECTION | OVER_A_PERIOD | {"a person in every group"}
     assert len(scenarios) < len(limits) <= evidence._MOST_LIMITS
 
 

@@ -8,6 +8,7 @@ VOLATILITY = [{"name": "swing", "type": "volatility", "span": "4m", "factor": 0.
 MEAN = {"name": "mean", "type": "mean", "span": "4m"}
 MEDIAN = {"name": "median", "type": "quantile", "q": 0.5, "span": "4m", "bins": 3}
 PERSON = {"person": "user", "max_events": 3}
+PERIOD = PERSON | {"period": "1d"}
 AMOUNTS = {"aggregate": "value", "clip": [-20, 5]}
 DISCOVER = {"group_by": {"campaign": "discover"}}
 

@@ -1,0 +1,57 @@
+"""What the real job lets through of a person who comes back in every window of a period."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from privconv_plugin.accounts.stream import Stream
+from privconv_plugin.accounts.units import unit_of
+from privconv_plugin.audit.commits import scratch_journal
+from privconv_plugin.audit.experiment import Change
+from privconv_plugin.audit.source import MadeUpSource
+from privconv_plugin.audit.units import MOST_GROUPS, change_in, pile, records_of
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.pipeline.release.commit import release_windows
+from privconv_plugin.pipeline.release.tally import RawCounts
+from privconv_plugin.timeline import Timeline
+
+
+def with_one_period(config: StreamConfig, timeline: Timeline, windows: int) -> StreamConfig:
+    """The stream with made-up groups, and with a period of just so many of these windows."""
+    group_by = {"group": tuple(f"group {number}" for number in range(MOST_GROUPS))}
+    source = {"path": None, "dataset": None, "group_by": group_by, "where": {}, "other": None}
+    return config.model_copy(
+        update={
+            "window": timeline.window,
+            "protect": config.protect.model_copy(update={"period": windows * timeline.window}),
+            "source": config.source.model_copy(update=source),
+        }
+    )
+
+
+def spread(configs: Sequence[StreamConfig]) -> Change:
+    """Each config releases one window, in a run of its own that knows only the ledger.
+
+    The person uses part of the allowance as the first window ends, and offers all of it as each
+    later one begins. So the events lie as close as they can, and any that are forgotten show.
+    """
+    config, timeline = configs[0], configs[0].timeline
+    bounds, edge = unit_of(config).contribution, timeline.first_step(1)
+    shortest = timeline.step_counts(timeline.window)[0]
+    cells = [
+        (person, group, edge - 1 - step, events)
+        for person, group, step, events in pile(bounds, -(-bounds.events // 2), shortest)
+    ]
+    cells += [
+        (person, group, timeline.first_step(window) + step, events)
+        for window in range(1, len(configs))
+        for person, group, step, events in pile(bounds, bounds.events, shortest)
+    ]
+    source = MadeUpSource(records_of(config, cells))
+    seen: list[RawCounts] = []
+    with scratch_journal(config.name) as journal:
+        for window, each in enumerate(configs):
+            due = range(window, window + 1)
+            list(release_windows(Stream.of(each), journal, source, due, seen.append))
+    sums = {name: np.dstack([raw.sums[name] for raw in seen]) for name in seen[0].sums}
+    return change_in(np.hstack([raw.values for raw in seen]), sums)
