@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, amounts, counters, files, history, people, report, speed
+from benchmarks import accuracy, amounts, counters, files, history, people, periods, report, speed
 from benchmarks.bench import FOLDER, Bench, BenchError, timed
 from tests.support.influx.server import InfluxUnavailableError
 
@@ -27,6 +27,8 @@ SECTIONS = {
     "scheduled": history.scheduled,
     "scaling": speed.scaling,
     "people": people.run,
+    "period-errors": periods.errors,
+    "period-speed": periods.speed,
     "files": files.run,
     "counters": counters.run,
     "report": report.run,
