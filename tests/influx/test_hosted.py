@@ -3,13 +3,14 @@
 import re
 import threading
 import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
 
 from privconv_plugin.errors import RefusalError, TransientError
 from privconv_plugin.operations.recovery import republish
-from privconv_plugin.stores.influx import failures
+from privconv_plugin.stores.influx import failures, line_protocol
 from tests.support.influx.proxy import is_read, is_write, status
 from tests.support.influx.rig import HOUR, MINUTE, T0, progress, run, totals
 
@@ -56,6 +57,20 @@ def test_a_catch_up_under_a_quota_finishes_over_several_runs(rig, overwrite, siz
     assert rig.points() == [pytest.approx(point, abs=1e-6) for point in rig.points("clean")]
 
 
+def test_a_window_larger_than_the_quota_goes_on_where_it_stopped(rig, monkeypatch):
+    monkeypatch.setattr(line_protocol, "BATCH_BYTES", 2000)
+    rig.write(SPRING)
+    quota = Quota(rig.proxy, 4000, retry_after=3600)
+    config = rig.config(sink={"overwrite": False})
+    with pytest.raises(TransientError):
+        run(config)
+    for _ in range(5):
+        quota.renew()
+        with suppress(TransientError):
+            run(config)
+    assert (progress(config), len(rig.points())) == ((1, 1), 120)
+
+
 def test_a_run_waits_for_the_quota_and_says_so(rig, monkeypatch, caplog):
     rig.write(SPRING)
     rig.proxy.inject(status(429, retry_after=280), on=is_write, after=1, times=1)
@@ -66,9 +81,11 @@ def test_a_run_waits_for_the_quota_and_says_so(rig, monkeypatch, caplog):
     assert "Waiting 280 s" in caplog.text
 
 
-def test_an_interrupted_run_does_not_sit_out_the_wait(rig, monkeypatch):
+@pytest.mark.parametrize("on", [is_write, lambda request: "out_releases" in request.query])
+def test_an_interrupted_run_does_not_sit_out_the_wait(rig, monkeypatch, on):
     rig.write(SPRING)
-    rig.proxy.inject(status(429, retry_after=280), on=is_write)
+    # The first query of that measurement comes before the run begins to write.
+    rig.proxy.inject(status(429, retry_after=280), on=on, after=1)
     naps, is_waiting = [], threading.Event()
 
     def nap(seconds):
@@ -83,7 +100,7 @@ def test_an_interrupted_run_does_not_sit_out_the_wait(rig, monkeypatch):
     monkeypatch.setattr(failures, "sleep", nap)
     monkeypatch.setattr("privconv_plugin.pipeline.publish.publisher.Publisher.finish", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        run(rig.config())
+        run(rig.config(sink={"overwrite": False}))
     assert 0 < sum(naps) < 200
 
 

@@ -1,11 +1,14 @@
 """`sink.overwrite: false`: no point is ever sent with two values."""
 
+import re
 from collections import defaultdict
+from functools import partial
 
 import pytest
 
-from privconv_plugin.errors import TransientError
+from privconv_plugin.errors import InputError, TransientError
 from privconv_plugin.operations.recovery import republish
+from tests.pipeline.dashboard import FILTERS
 from tests.support.influx.proxy import hang_up, is_write, status
 from tests.support.influx.rig import HOUR, MINUTE, T0, run
 
@@ -13,6 +16,14 @@ TREND = {"name": "trend", "type": "hp_trend", "smoothing": 100}
 CYCLE = {"name": "cycle", "type": "hp_cycle", "smoothing": 2}
 RECENT = {"name": "recent", "type": "moving_average", "span": "5m"}
 UNSETTLED = {"trend": 72, "cycle": 27}
+SHARE = {"name": "share", "type": "ratio", "of": "trend", "over": {"campaign": "spring"}}
+MEAN = {"name": "mean", "type": "mean", "span": "30m"}
+MEDIAN = {"name": "median", "type": "quantile", "q": 0.5, "span": "30m", "bins": 4}
+KINDS = {
+    "plain": (None, [*FILTERS, SHARE]),
+    "denoised": (None, [spec | {"denoise": True} for spec in (TREND, RECENT)]),
+    "amounts": ({"aggregate": "value", "clip": [0, 8]}, [TREND, MEAN, MEDIAN]),
+}
 
 
 @pytest.fixture
@@ -36,8 +47,8 @@ def sent(rig):
     values = defaultdict(list)
     for request in filter(is_write, rig.proxy.requests):
         for line in request.body.decode().splitlines():
-            series, fields, time = line.split(" ")
-            for name, value in (field.split("=") for field in fields.split(",")):
+            series, fields, time = re.fullmatch(r"(\S+) (.+) (\d+)", line).groups()
+            for name, value in re.findall(r'(\w+)=("(?:\\.|[^"\\])*"|[^,]+)', fields):
                 values[series, time, name].append(value)
     return values
 
@@ -78,11 +89,23 @@ def test_settled_points_and_the_newest_tail_are_what_overwriting_leaves(rig, str
     assert stamps == {hours * 3_600_000 for hours in (1, 2, 6)}
 
 
-def test_a_value_does_not_depend_on_how_windows_were_batched(rig, stream):
-    for hours in range(1, 6):
-        run(stream(), hours)
-    republish(stream(measurement="again"))
-    assert rig.points("again") == rig.points()
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_value_does_not_depend_on_how_windows_were_batched(rig, stream, kind, caplog):
+    source, filters = KINDS[kind]
+    config = partial(stream, *filters, source=source)
+    for hours in (1, 2, 3):
+        run(config(epsilon=500), hours)
+    for hours in (4, 6):
+        run(config(epsilon=400), hours)
+    republish(config(epsilon=400))
+    assert {len(values) for values in sent(rig).values()} == {1}
+    assert not caplog.messages
+    republish(config(epsilon=400, measurement="again"))
+    assert {spec["name"] for spec in filters} <= {name for row in rig.points() for name in row}
+    for suffix in ("", "_releases"):
+        assert rig.points(f"again{suffix}") == rig.points(f"out{suffix}")
+    tails = rig.points("out_provisional")
+    assert [row for row in rig.points("again_provisional") if row not in tails] == []
 
 
 @pytest.mark.parametrize("fault", [status(500), hang_up(after_forwarding=True)])
@@ -150,3 +173,11 @@ def test_only_the_same_tags_count_as_stored(rig):
         "spring": 3,
         "summer": 7,
     }
+
+
+def test_a_name_that_a_tail_needs_is_refused_before_anything_is_spent(rig, stream):
+    rig.write(f"clicks,trend_time=morning count=1i {T0}")
+    source = {"group_by": {"trend_time": ["morning", "evening"]}}
+    with pytest.raises(InputError, match="'trend_time'"):
+        run(stream(TREND, source=source))
+    assert run(stream(TREND, source=source, overwrite=True)).released == 1

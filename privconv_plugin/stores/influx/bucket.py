@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from privconv_plugin.stores.base import Store, StoreFacts, tag_columns
-from privconv_plugin.stores.influx.failures import Failures, TooLargeError, retrying
+from privconv_plugin.stores.influx.failures import Failures, Patience, TooLargeError, retrying
 
 NUMERIC_TYPES = frozenset({"float", "integer", "unsigned"})
 ALL_TIME = (-9 * 10**18, 9 * 10**18)
@@ -130,7 +130,10 @@ class BucketStore(Store):
 
 
 def read_in_pieces(
-    read: Callable[[int, int], Iterator[pl.DataFrame]], start: int, end: int
+    read: Callable[[int, int], Iterator[pl.DataFrame]],
+    start: int,
+    end: int,
+    patience: Patience | None = None,
 ) -> Iterator[pl.DataFrame]:
     """`read(start, end)`, retried, and halved (newest first) while the server finds it too large.
 
@@ -142,13 +145,13 @@ def read_in_pieces(
         return next(frames, None), frames
 
     try:
-        first, rest = retrying(begin)
+        first, rest = retrying(begin, patience)
     except TooLargeError:
         if end - start <= _SHORTEST_RANGE:
             raise
         middle = (start + end) // 2
-        yield from read_in_pieces(read, middle, end)
-        yield from read_in_pieces(read, start, middle)
+        yield from read_in_pieces(read, middle, end, patience)
+        yield from read_in_pieces(read, start, middle, patience)
         return
     if first is not None:
         yield first

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import polars as pl
 
 from privconv_plugin.config.stream import StreamConfig
-from privconv_plugin.errors import RefusalError
+from privconv_plugin.errors import InputError, RefusalError
 from privconv_plugin.stores.base import (
     PROVISIONAL_SUFFIX,
     RECORD_COLUMNS,
@@ -57,13 +57,15 @@ class InfluxSink(BucketStore, Sink):
         self._retention = facts.retention
         wanted = self._config.sink.overwrite
         self.overwrites = self.bucket.version < 3 if wanted is None else wanted
-        if self.bucket.version == 3 and self.overwrites:
+        if not self.overwrites:
+            _require_free_tail_names(self._config)
+        elif self.bucket.version == 3:
             return replace(facts, warnings=(*facts.warnings, _STALE_REVISIONS))
         return facts
 
     @cached_property
     def _stored(self) -> StoredValues:
-        return StoredValues(self.bucket)
+        return StoredValues(self.bucket, self._patience)
 
     def check_writable(self) -> None:
         with suppress(EmptyWriteError):
@@ -150,6 +152,17 @@ class InfluxSink(BucketStore, Sink):
                 raise
             self._send(lines[: len(lines) // 2])
             self._send(lines[len(lines) // 2 :])
+
+
+def _require_free_tail_names(config: StreamConfig) -> None:
+    revised = [name for name, statistic in config.statistics.items() if statistic.unsettled]
+    for name in revised:
+        if f"{name}_time" in (*config.tags, *revised):
+            raise InputError(
+                f"The provisional points of {name!r} need the field {name + '_time'!r}, which is "
+                "also the name of a tag or a filter.",
+                "Rename the filter.",
+            )
 
 
 def _fields(points: pl.DataFrame) -> list[str]:

@@ -14,7 +14,7 @@ import polars as pl
 
 from privconv_plugin.stores.base import tag_columns
 from privconv_plugin.stores.influx.bucket import Bucket, Selection, read_in_pieces
-from privconv_plugin.stores.influx.failures import retrying
+from privconv_plugin.stores.influx.failures import Patience, retrying
 from privconv_plugin.stores.influx.line_protocol import writable
 
 _DIFFERENT = (
@@ -36,8 +36,8 @@ class _Held:
 class StoredValues:
     """It remembers what it has read until `forget`, since a batch comes in many parts."""
 
-    def __init__(self, bucket: Bucket) -> None:
-        self._bucket = bucket
+    def __init__(self, bucket: Bucket, patience: Patience) -> None:
+        self._bucket, self._patience = bucket, patience
         self._held: dict[tuple[str, str], _Held] = {}
         self._warned: set[str] = set()
 
@@ -67,10 +67,10 @@ class StoredValues:
         if held and held.times.start <= times.start and times.stop <= held.times.stop:
             return held
         bucket, frames, tags = self._bucket, [], []
-        if retrying(partial(bucket.field_types, measurement, [field])):
-            tags = retrying(partial(bucket.tag_keys, measurement))
+        if retrying(partial(bucket.field_types, measurement, [field]), self._patience):
+            tags = retrying(partial(bucket.tag_keys, measurement), self._patience)
             read = partial(bucket.events, Selection(measurement, field, False, {}, tags))
-            frames = list(read_in_pieces(read, times.start, times.stop))
+            frames = list(read_in_pieces(read, times.start, times.stop, self._patience))
         held = _Held(times, tags, pl.concat(frames) if frames else pl.DataFrame())
         self._held[measurement, field] = held
         return held
