@@ -1,4 +1,4 @@
-# Page views, protecting all that one person does in a window and not only one view.
+# Page views, protecting all that one person does in 30 days and not only one view.
 name: people
 start: 2026-01-01T00:00:00Z
 step: 5m
@@ -6,14 +6,14 @@ window: 1h
 lateness: 5m
 
 budget:
-  epsilon: 1.0                # for one person in one window; `privconv plan` gives a day's cost
+  epsilon: 1.0                # for one person in one period; `privconv plan` gives a year's cost
   delta: 1.0e-6
   cap: {epsilon: 2.0, delta: 1.0e-6}  # room for other streams over the same views
 
 protect:
   person: user_id             # a tag or a field
-  max_events: 5               # a person's further views in the window are dropped
-  max_per_step: 2             # a tighter bound can mean less noise
+  period: 30d                 # windows are still released every hour
+  max_events: 5               # at least 5 of a person's views count, and up to 25 if spread out
 
 source:
   url: http://localhost:8086
