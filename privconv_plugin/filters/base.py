@@ -19,7 +19,7 @@ DENOISING_CAVEAT = (
     "It is denoised: the value is biased towards the usual level, and its band is estimated."
 )
 
-_DENOISED_TYPES = ("counts", "decayed_sum", "moving_average", "running_sum", "hp_trend", "fir")
+DENOISED_TYPES = ("counts", "decayed_sum", "moving_average", "running_sum", "hp_trend", "fir")
 
 
 class FilterSpec(Settings, ABC):
@@ -36,9 +36,9 @@ class FilterSpec(Settings, ABC):
 
     @model_validator(mode="after")
     def _can_be_denoised(self) -> Self:
-        if self.denoise and self.type not in _DENOISED_TYPES:
+        if self.denoise and self.type not in DENOISED_TYPES:
             raise ValueError(
-                f"denoise does not apply to {self.type}, only to {', '.join(_DENOISED_TYPES)}. "
+                f"denoise does not apply to {self.type}, only to {', '.join(DENOISED_TYPES)}. "
                 "Remove it."
             )
         return self
