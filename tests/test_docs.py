@@ -3,12 +3,15 @@
 import json
 import re
 import shlex
+from dataclasses import fields, is_dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
 from privconv_plugin.cli.app import app
+from privconv_plugin.preview.findings import Findings
 from privconv_plugin.timeline import to_nanoseconds
 
 ROOT = Path(__file__).parents[1]
@@ -70,6 +73,15 @@ def test_the_json_fields_are_those_listed(workspace, privconv, arguments):
     printed = json.loads(privconv(command, config, *options, "--json").out)
     (row,) = re.findall(rf"^\| `{command}` \|(.*)", COMMANDS, re.M)
     assert list(field_names(printed)) == re.findall(r"`(\w+)`", row)
+
+
+def test_the_json_fields_of_a_preview_are_those_listed():
+    (row,) = re.findall(r"^\| `preview` \|(.*)", COMMANDS, re.M)
+    names = ["notice"]
+    for field in fields(Findings):
+        inner = filter(is_dataclass, get_args(field.type) or [field.type])
+        names += [field.name, *(each.name for kind in inner for each in fields(kind))]
+    assert names == re.findall(r"`(\w+)`", row)
 
 
 def test_the_readmes_stream_and_commands_run(influx, privconv, tmp_path, monkeypatch):

@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1] / PACKAGE
 LAYERS = [
     ["__main__"],
     ["cli"],
-    ["airflow", "demo", "audit"],
+    ["airflow", "demo", "audit", "preview"],
     ["dashboards"],
     ["operations"],
     ["pipeline"],
@@ -113,10 +113,16 @@ def test_a_library_stays_in_its_part(library):
     assert users == CONFINED[library]
 
 
+def test_only_its_own_command_reaches_the_preview():
+    users = {m for m, targets in IMPORTS.items() if "preview" in map(part_of, targets)}
+    assert {module for module in users if part_of(module) != "preview"} == {"cli.commands.preview"}
+
+
 def test_only_the_release_reads_events():
     readers = {m for m in users_of("read_totals", "read_events") if part_of(m) != "stores"}
     assert readers
-    assert {module.rpartition(".")[0] for module in readers} <= {"pipeline.release", "audit"}
+    folders = {module.rpartition(".")[0] for module in readers}
+    assert folders <= {"pipeline.release", "audit", "preview"}
 
 
 @pytest.mark.parametrize("prefix", ["pipeline.publish", "dashboards.grafana"])

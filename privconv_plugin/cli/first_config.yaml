@@ -1,5 +1,6 @@
-# `privconv plan` shows the error to expect, and `privconv check` tries the connections.
-# Neither spends any budget. `privconv schema` describes every key.
+# `privconv plan` shows the error to expect, `privconv check` tries the connections, and
+# `privconv preview` rehearses a release on real events. None of them spends any budget.
+# `privconv schema` describes every key.
 name: $name
 
 # CHECK: once a window has been released, start, step and window cannot change. Nor can the
@@ -32,7 +33,7 @@ $server
   # Tags: $tags
   # With no `group_by` there is one series. List only values that are public knowledge: that a
   # value occurs in the data is itself private. `discover` in place of a list finds them privately.
-  # Spell them exactly: a value that matches no event is published as noise, with no warning.
+  # Spell them exactly: a value that matches no event is published as noise. `preview` finds those.
   # group_by:
   #   $tag: [first, second]
 

@@ -7,10 +7,18 @@ import numpy as np
 from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.arrays import Floats
 from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.dashboards.report.comparison import Comparison, Framing, root_mean_square
 from privconv_plugin.dashboards.report.overview import Lines, Overview
-from privconv_plugin.dashboards.report.page import Comparison
 from privconv_plugin.demo.clicks import made_up_clicks
 from privconv_plugin.filters.exact import exact_values
+
+FRAMING = Framing(
+    notes=[
+        "These clicks are made up, so the page can also draw the true series and the usual "
+        "method: white noise on each count. A real report shows neither."
+    ],
+    rival="with white noise, at the same privacy",
+)
 
 
 @dataclass(frozen=True)
@@ -25,7 +33,7 @@ class Score:
 def compare(
     config: StreamConfig, overview: Overview
 ) -> tuple[dict[str, Comparison], dict[str, Score]]:
-    """The clicks are made up again here: not even the demo reads a source into a page."""
+    """The clicks are made up again here: the demo reads no source into a page."""
     timeline, campaigns = config.timeline, [campaign for (campaign,) in overview.groups]
     clicks = made_up_clicks(config.start, timeline.window_start(overview.windows.stop), campaigns)
     counts = clicks["count"].to_numpy().reshape(-1, len(campaigns)).T.astype(np.float64)
@@ -37,10 +45,10 @@ def compare(
         truth, white = (exact_values(statistic, steps, each) for each in (counts, white_counts))
         score = scores[name] = _score(overview.lines[name], truth, white)
         verdict = f"white noise has {score.white / score.measured:.1f}× the error"
-        comparisons[name] = Comparison(truth, white, verdict)
+        comparisons[name] = Comparison(truth, white, [verdict] * len(campaigns))
     return comparisons, scores
 
 
 def _score(lines: Lines, truth: Floats, white: Floats) -> Score:
     errors = (lines.stderr, lines.values - truth, white - truth)
-    return Score(*(float(np.sqrt(np.nanmean(error**2))) for error in errors))
+    return Score(*(float(root_mean_square(error)) for error in errors))

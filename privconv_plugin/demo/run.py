@@ -10,7 +10,7 @@ from privconv_plugin.dashboards.report.overview import read_overview
 from privconv_plugin.dashboards.report.page import render_page
 from privconv_plugin.dashboards.saving import save
 from privconv_plugin.demo.clicks import made_up_clicks
-from privconv_plugin.demo.comparison import Score, compare
+from privconv_plugin.demo.comparison import FRAMING, Score, compare
 from privconv_plugin.errors import InputError
 from privconv_plugin.ledger.location import sqlite_url
 from privconv_plugin.pipeline.run import run_stream
@@ -41,7 +41,7 @@ def run_demo(folder: Path) -> Demo:
     result = run_stream(config, ledger_url=ledger_url)
     overview = read_overview(config, ledger_url)
     comparisons, scores = compare(config, overview)
-    save(render_page(config, overview, comparisons), folder / _PAGE, ".html")
+    save(render_page(config, overview, comparisons, FRAMING), folder / _PAGE, ".html")
     return Demo(config, folder / _CONFIG, ledger_url, result.released, scores, folder / _PAGE)
 
 

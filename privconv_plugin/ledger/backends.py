@@ -145,6 +145,16 @@ class Sqlite(Backend):
             connection.exec_driver_sql(statement)
 
 
+class Memory(Sqlite):
+    """For a rehearsal. No URL names it, since it forgets what was released."""
+
+    def connect(self) -> Connection:
+        return self._connect(isolation_level=None)
+
+    def prepare(self, connection: Connection) -> None:
+        connection.exec_driver_sql("PRAGMA temp_store = MEMORY")
+
+
 class Postgres(Backend):
     def connect(self) -> Connection:
         unset = {key: value for key, value in _POSTGRES_CLIENT.items() if key not in self.url.query}

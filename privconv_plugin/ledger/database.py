@@ -6,12 +6,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from json import JSONDecodeError
 from pathlib import Path
 
-from sqlalchemy import Connection, Table, column, inspect, select, table
+from sqlalchemy import URL, Connection, Table, column, inspect, select, table
 from sqlalchemy.exc import SQLAlchemyError
 
 from privconv_plugin.errors import RefusalError, TransientError
 from privconv_plugin.ledger import schema
-from privconv_plugin.ledger.backends import Backend, backend_for
+from privconv_plugin.ledger.backends import Backend, Memory, backend_for
 from privconv_plugin.ledger.failures import damaged, explain
 from privconv_plugin.ledger.fence import read_fence
 from privconv_plugin.ledger.location import describe_url, resolve_url
@@ -137,6 +137,15 @@ def open_ledger(url: str | None = None, as_found: bool = False) -> Iterator[Ledg
         if not as_found:
             ledger.migrate()
             ledger.heed_fence()
+        yield ledger
+
+
+@contextmanager
+def scratch_ledger() -> Iterator[Ledger]:
+    """An empty ledger in memory, for a release that is never published."""
+    with ExitStack() as held:
+        ledger = Ledger(Memory(URL.create("sqlite")), held)
+        ledger.migrate()
         yield ledger
 
 

@@ -81,7 +81,7 @@ def test_its_page_draws_the_truth_and_white_noise_at_the_same_budget(demo, open_
         np.testing.assert_allclose(drawn["true"][-len(truth) :], truth, rtol=1e-5, atol=1e-4)
 
     drawn = {trace.get("name"): np.array(trace["y"]) for trace in drawn_series(page, 0)}
-    summed = drawn["white noise"] - drawn["true"]
+    summed = drawn["with white noise, at the same privacy"] - drawn["true"]
     noise = summed[1:] - 0.5 ** (1 / 60) * summed[:-1]
     # 4,319 draws: 6% is 5.6 standard errors, a false alarm in 4e7 runs. ε = 0.9 would give 4.66.
     assert noise.std() == pytest.approx(4.2247, rel=0.06)

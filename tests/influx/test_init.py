@@ -29,7 +29,7 @@ def test_the_config_runs_once_its_sink_is_set(rig, init):
     moment = to_nanoseconds(datetime.now(UTC) - timedelta(hours=3))
     rig.write(f"clicks,campaign=spring amount=2,count=5000i {moment}")
     rig.write(*(f"clicks count=0i {moment + hours * HOUR}" for hours in (-4, 3)))
-    assert "privconv check clicks.yaml" in init()
+    assert "check clicks.yaml\n  privconv preview clicks.yaml\n  privconv run" in init()
     config = load_config(rig.folder / "clicks.yaml")
     assert (config.source.field, config.source.aggregate) == ("count", "sum")
     assert config.sink.bucket == f"{rig.raw}_private"

@@ -56,5 +56,5 @@ def command(
     path = shlex.quote(str(write_first_config(given, output)))
     typer.echo(
         f"Wrote {path}. Settle the lines marked CHECK, since a release is permanent. Then:\n"
-        f"  privconv plan {path}\n  privconv check {path}\n  privconv run {path}"
+        + "\n".join(f"  privconv {step} {path}" for step in ("plan", "check", "preview", "run"))
     )

@@ -87,10 +87,22 @@ def read_overview(
     with open_ledger(ledger_url) as ledger:
         history = History(ledger, config.name)
         require_same_meaning(config.name, history.state().meaning, meaning_of(config))
-        return _read(config, history, since)
+        return overview_of(config, history, since)
 
 
-def _read(config: StreamConfig, history: History, since: datetime | None) -> Overview:
+def stride_for(steps: int, lines: int) -> int:
+    """How many steps make a point, on a page that holds so many lines."""
+    return -(-steps // min(max(_VALUES_ON_A_PAGE // lines, _FEWEST_POINTS), _MOST_POINTS))
+
+
+def middles(steps: int, stride: int) -> Ints:
+    starts = np.arange(0, steps, stride)
+    return (starts + np.minimum(starts + stride, steps) - 1) // 2
+
+
+def overview_of(
+    config: StreamConfig, history: History, since: datetime | None = None, every_step: bool = False
+) -> Overview:
     timeline = config.timeline
     first = timeline.windows_ended_by(since) if since else 0
     lookback = Lookback(config, history)
@@ -114,8 +126,7 @@ def _read(config: StreamConfig, history: History, since: datetime | None) -> Ove
         )
     row_of = {group: row for row, group in enumerate(groups[:MOST_GROUPS])}
     shown = {member.row for member in members if group_of(member) in row_of}
-    room = _VALUES_ON_A_PAGE // (len(row_of) * len(config.filters))
-    stride = -(-len(steps) // min(max(room, _FEWEST_POINTS), _MOST_POINTS))
+    stride = 1 if every_step else stride_for(len(steps), len(row_of) * len(config.filters))
 
     series = ReleasedSeries(config, history)
     means = {spec.name: _Means(len(row_of), steps, stride) for spec in config.filters}
@@ -128,8 +139,6 @@ def _read(config: StreamConfig, history: History, since: datetime | None) -> Ove
                 means[name].add(rows, output)
 
     latest = spectra(series.filters(epochs[-1]), history.design(epochs[-1]), config.step)
-    starts = np.arange(0, len(steps), stride)
-    middles = (starts + np.minimum(starts + stride, len(steps)) - 1) // 2
     return Overview(
         windows=windows,
         epochs=epochs,
@@ -137,7 +146,7 @@ def _read(config: StreamConfig, history: History, since: datetime | None) -> Ove
         groups=list(row_of),
         groups_left_out=len(groups) - len(row_of),
         stride=stride,
-        times=timeline.step_edges(steps)[middles],
+        times=timeline.step_edges(steps)[middles(len(steps), stride)],
         lines={name: means[name].lines(spectrum) for name, spectrum in latest.items()},
     )
 

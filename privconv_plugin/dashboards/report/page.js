@@ -74,19 +74,21 @@ function drawSeries(card, group) {
   });
   const trust = known.length ? `±${figures.format(usual)} at 95%` : "no value yet";
   if (card.truth) {
-    const [truth, white] = [card.truth(group), card.white(group)];
+    const truth = card.truth(group);
     const error = (series) => series.map((value, i) => value - truth[i]);
     const below = (trace) => ({ ...trace, yaxis: "y2", hoverinfo: "skip" });
-    traces.unshift(line("white noise", times, white, "white", { width: 0.8 }));
+    const rivals = card.rival ? [line(report.rival, times, card.rival(group), "white", { width: 0.8 })] : [];
+    traces.unshift(...rivals);
     traces.push(
       line("true", times, truth, "truth", { width: 1.2, dash: "dot" }),
       below(band(times, margins.map(() => 0), margins)),
-      below(line("", times, error(white), "white", { width: 0.8 })),
+      ...rivals.map((rival) => below({ ...rival, y: error(rival.y) })),
       below(line("", times, error(values), "published", { width })),
     );
     frame.yaxis.domain = [0.36, 1];
     frame.yaxis2 = axis({ domain: [0, 0.3], fixedrange: true, title: caption("error") });
     frame.xaxis.anchor = "y2";
+    card.element.querySelector(".verdict").textContent = card.filter.verdicts[group];
   }
   card.element.querySelector(".trust").textContent = trust;
   return Plotly.react(card.chart, traces, frame, OPTIONS);
@@ -118,7 +120,6 @@ function makeCard(filter) {
   const element = document.getElementById("filter").content.firstElementChild.cloneNode(true);
   element.querySelector("h2").textContent = filter.name;
   element.querySelector(".kind").textContent = filter.kind;
-  element.querySelector(".verdict").textContent = filter.verdict;
   element.querySelector(".caveat").textContent = filter.caveat;
   document.getElementById("filters").append(element);
   const card = { filter, element, chart: element.querySelector(".series"), zoom: {} };
@@ -127,7 +128,8 @@ function makeCard(filter) {
 }
 
 async function start() {
-  document.body.classList.toggle("compared", report.filters.some((filter) => filter.verdict));
+  document.body.classList.toggle("compared", report.filters.some((filter) => filter.verdicts));
+  document.getElementById("rival").hidden = !report.filters.some((filter) => filter.matrices.rival);
   const chooser = document.getElementById("chooser");
   const select = chooser.querySelector("select");
   chooser.hidden = !report.tags.length;

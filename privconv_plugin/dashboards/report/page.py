@@ -4,8 +4,8 @@ import base64
 import html
 import json
 import re
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from importlib.resources import files
 from string import Template
 from zoneinfo import ZoneInfo
@@ -18,28 +18,24 @@ from privconv_plugin.accounts.statement import describe_guarantee
 from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.arrays import Floats, Ints
 from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.dashboards.report.comparison import Comparison, Framing
 from privconv_plugin.dashboards.report.overview import Overview
 from privconv_plugin.dashboards.trust import BAND_WIDTH, caveat, unsettled_steps
 from privconv_plugin.durations import format_duration
 from privconv_plugin.filters.base import FilterSpec
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """For made-up data only: what to draw beside one filter's lines, in the same shape."""
-
-    truth: Floats
-    white: Floats
-    verdict: str
-
-
 def render_page(
-    config: StreamConfig, overview: Overview, comparisons: Mapping[str, Comparison] | None = None
+    config: StreamConfig,
+    overview: Overview,
+    comparisons: Mapping[str, Comparison] | None = None,
+    framing: Framing | None = None,
 ) -> str:
-    comparisons = comparisons or {}
+    comparisons, framing = comparisons or {}, framing or Framing()
     steps = config.timeline.steps_of(overview.windows)
     data = {
         "bandWidth": BAND_WIDTH,
+        "rival": framing.rival,
         "tags": config.tags,
         "groups": overview.groups,
         "times": _on_the_clock(config, overview.times),
@@ -54,8 +50,11 @@ def render_page(
     assets = files(__package__)
     return Template(assets.joinpath("page.html").read_text("utf-8")).substitute(
         name=html.escape(config.name),
-        facts=_elements("li", _facts(config, overview)),
-        notes=_elements("p", _notes(config, overview, made_up=bool(comparisons))),
+        facts=_elements("li", _facts(config, overview, framing.verb)),
+        alarm=html.escape(framing.alarm),
+        notes=_elements("p", [*framing.notes, *_notes(config, overview)]),
+        warnings=_elements("li", framing.warnings),
+        **{key: html.escape(getattr(framing, key)) for key in ("published", "truth", "rival")},
         guarantee=_elements("p", [guarantee]),
         band_width=BAND_WIDTH,
         # With no "<" in it, no name can end the script element that holds the data.
@@ -66,12 +65,12 @@ def render_page(
     )
 
 
-def _elements(tag: str, texts: list[str]) -> str:
+def _elements(tag: str, texts: Sequence[str]) -> str:
     elements = "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts if text)
-    return re.sub(r"`([a-z_-]+)`", r"<code>\1</code>", elements)
+    return re.sub(r"`([a-z_.: -]+)`", r"<code>\1</code>", elements)
 
 
-def _facts(config: StreamConfig, overview: Overview) -> list[str]:
+def _facts(config: StreamConfig, overview: Overview, verb: str) -> list[str]:
     windows, zone = overview.windows, ZoneInfo(config.timezone)
     start, end = (
         f"{config.timeline.window_start(window).astimezone(zone):%Y-%m-%d %H:%M}"
@@ -85,31 +84,26 @@ def _facts(config: StreamConfig, overview: Overview) -> list[str]:
     return [
         f"{'; '.join(budgets)} per {format_duration(period or config.window)} "
         + ("period" if period else "window"),
-        f"{released:,} window{'s' * (released != 1)} released",
+        f"{released:,} window{'s' * (released != 1)} {verb}",
         f"{start} to {end} {config.timezone}",
         f"steps of {format_duration(config.step)}",
     ]
 
 
-def _notes(config: StreamConfig, overview: Overview, made_up: bool) -> list[str]:
+def _notes(config: StreamConfig, overview: Overview) -> list[str]:
     notes = []
-    if made_up:
-        notes.append(
-            "These clicks are made up, so the page can also draw the true series and the usual "
-            "method: white noise on each count. A real report shows neither."
-        )
     present = Terms.of(config).model_dump(exclude={"filters"})
     if any(epoch.terms.model_dump(exclude={"filters"}) != present for epoch in overview.epochs):
         notes.append("Some windows were released under other privacy settings than today's.")
     if overview.stride > 1:
         notes.append(
             f"Each point is the mean of {overview.stride:,} steps, and its band errs on the wide "
-            "side. For more detail, report a shorter time with `--since`."
+            "side. For more detail, choose a shorter time with `--since`."
         )
     if overview.groups_left_out:
         notes.append(
             f"The first {len(overview.groups):,} groups are shown. The other "
-            f"{overview.groups_left_out:,} are in the sink."
+            f"{overview.groups_left_out:,} are in the sink of a release."
         )
     if absent := [spec.name for spec in config.filters if spec.name not in overview.lines]:
         notes.append(f"Not in the latest release, so not shown: {', '.join(absent)}.")
@@ -122,7 +116,9 @@ def _filter_data(
     lines, steps = overview.lines[spec.name], config.timeline.steps_of(overview.windows)
     matrices = {"values": lines.values, "stderr": lines.stderr}
     if comparison:
-        matrices |= {"truth": comparison.truth, "white": comparison.white}
+        matrices["truth"] = comparison.truth
+    if comparison and comparison.rival is not None:
+        matrices["rival"] = comparison.rival
     # Single precision halves the page, but must not round by a noticeable part of an error bar.
     coarse = np.any(np.abs(lines.values) > 1e5 * lines.stderr)
     tail = unsettled_steps(config, spec)
@@ -130,7 +126,7 @@ def _filter_data(
         "name": spec.name,
         "kind": spec.describe(),
         "caveat": caveat(config, spec),
-        "verdict": comparison and comparison.verdict,
+        "verdicts": comparison and comparison.verdicts,
         "provisional": _span(config, steps[-tail:]) if tail else None,
         "matrices": {key: _pack(rows, 8 if coarse else 4) for key, rows in matrices.items()},
         "spectrum": {key: values.tolist() for key, values in asdict(lines.spectrum).items()},

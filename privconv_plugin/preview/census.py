@@ -1,0 +1,92 @@
+"""Counting a source's events before any rule of the stream has left some out."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.pipeline.batches import next_batch
+from privconv_plugin.pipeline.release.groups import GroupIndex
+from privconv_plugin.pipeline.release.records import events_in
+from privconv_plugin.pipeline.release.tally import RawCounts
+from privconv_plugin.stores.base import Source, tag_columns
+
+
+class Census:
+    """The events of `windows`, as the config's source gives them."""
+
+    def __init__(self, config: StreamConfig, windows: range) -> None:
+        self._config, self._windows = config, windows
+        self.by_value: dict[str, Counter[str]] = {tag: Counter() for tag in config.tags}
+        self.by_step = np.zeros(len(config.timeline.steps_of(windows)))
+
+    def take(self, source: Source) -> "Census":
+        for rows in self._rows(source):
+            self._add(rows)
+        return self
+
+    def _add(self, rows: pl.DataFrame) -> None:
+        np.add.at(self.by_step, rows["step"].to_numpy(), rows["events"].to_numpy())
+        for column, values in zip(
+            tag_columns(len(self.by_value)), self.by_value.values(), strict=True
+        ):
+            values.update(dict(rows.group_by(column).agg(pl.col("events").sum()).iter_rows()))
+
+    def _rows(self, source: Source) -> Iterator[pl.DataFrame]:
+        """With the tags, `step`, `events`, their `total` before any clip, and `is_usable`."""
+        config, timeline, left = self._config, self._config.timeline, self._windows
+        while left:
+            batch = next_batch(
+                left, timeline, max(map(len, self.by_value.values()), default=0) + 20
+            )
+            left, steps = left[len(batch) :], timeline.steps_of(batch)
+            edges = timeline.step_edges(steps)
+            if not (config.source.clip or config.protect.person):
+                totals = source.read_totals(edges).filter(pl.col("total").is_finite())
+                yield totals.with_columns(
+                    pl.col("step") + steps.start, events="total", is_usable=True
+                )
+                continue
+            is_usable, events = events_in(config)
+            value = pl.col("value").fill_nan(None)
+            for rows in source.read_events(int(edges[0]), int(edges[-1])):
+                step = edges.searchsorted(rows["time"].to_numpy(), "right") - 1 + steps.start
+                yield rows.with_columns(
+                    step=step,
+                    events=events.fill_null(0).cast(pl.Float64),
+                    total=value if config.source.clip else events.cast(pl.Float64),
+                    is_usable=is_usable.fill_null(False),
+                )
+
+
+class GroupCensus(Census):
+    """It also follows the events into the groups that were `released` under the real `config`."""
+
+    def __init__(
+        self, wide: StreamConfig, config: StreamConfig, windows: range, released: RawCounts
+    ) -> None:
+        super().__init__(wide, windows)
+        self._index, self._clip = GroupIndex(config, released.groups), config.source.clip
+        self._origins = np.array(list(map(config.timeline.first_step, released.first_windows)))
+        self.by_group = np.zeros(len(released.groups))
+        self.offered = np.zeros_like(self.by_step)
+        """By step, the events that only a person's bounds can still leave out."""
+        self.unbounded = np.zeros_like(released.values)
+        """Their totals by group and step, without `clip`."""
+        self.clipped = 0.0
+
+    def _add(self, rows: pl.DataFrame) -> None:
+        super()._add(rows)
+        rows = self._index.label(rows)
+        rows = rows.filter(rows["step"].to_numpy() >= self._origins[rows["group"].to_numpy()])
+        np.add.at(self.by_group, rows["group"].to_numpy(), rows["events"].to_numpy())
+        rows = rows.filter("is_usable")
+        group, step, events, total = (
+            rows[column].to_numpy() for column in ("group", "step", "events", "total")
+        )
+        np.add.at(self.offered, step, events)
+        np.add.at(self.unbounded, (group, step), total)
+        if self._clip:
+            self.clipped += np.count_nonzero(total != total.clip(*self._clip))

@@ -1,0 +1,67 @@
+"""The same source with fewer conditions, to see what a stream's own conditions leave out."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import TypeVar
+
+from privconv_plugin.config.locations import FIELD_TAG
+from privconv_plugin.config.privacy import Protect
+from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.config.text import fold
+from privconv_plugin.config.values import DISCOVER
+from privconv_plugin.errors import InputError
+from privconv_plugin.stores.base import ConnectionLookup, Source
+from privconv_plugin.stores.opening import open_source
+
+Result = TypeVar("Result")
+
+# In an export of InfluxDB these choose between retellings of the same events.
+_ALWAYS_KEPT = ("_field", "_measurement")
+_KEPT_IF_NEEDED = (*_ALWAYS_KEPT, "result", "name")
+
+
+def with_any_group(config: StreamConfig) -> StreamConfig:
+    return _widened(config, config.source.where, config.tags)
+
+
+def without_where(config: StreamConfig) -> list[StreamConfig]:
+    """Grouped by the tags of the conditions that are dropped. The widest comes first."""
+    found, where = [], config.source.where
+    for names in (_ALWAYS_KEPT, _KEPT_IF_NEEDED):
+        kept = {tag: where[tag] for tag in where if config.source.path and fold(tag) in names}
+        if dropped := where.keys() - kept.keys():
+            found.append(_widened(config, kept, tuple(dropped - set(config.source.fields))))
+    return [each.model_copy(update={"protect": Protect()}) for each in found]
+
+
+def _widened(
+    config: StreamConfig, where: dict[str, tuple[str, ...]], tags: tuple[str, ...]
+) -> StreamConfig:
+    source = config.source
+    fields = {FIELD_TAG: source.fields} if source.lists_fields else {}
+    changes = {"where": where, "group_by": dict.fromkeys(tags, DISCOVER) | fields, "other": None}
+    return config.model_copy(update={"source": source.model_copy(update=changes)})
+
+
+@contextmanager
+def connected(config: StreamConfig, connections: ConnectionLookup | None) -> Iterator[Source]:
+    with closing(open_source(config, connections)) as source:
+        source.connect()
+        yield source
+
+
+def widest_readable(
+    configs: list[StreamConfig],
+    connections: ConnectionLookup | None,
+    read: Callable[[StreamConfig, Source], Result],
+) -> Result:
+    """Rows that the stream never reads may be malformed, so a narrower config is tried next."""
+    *wider, narrowest = configs
+    for config in wider:
+        try:
+            with connected(config, connections) as source:
+                return read(config, source)
+        except InputError:
+            continue
+    with connected(narrowest, connections) as source:
+        return read(narrowest, source)
