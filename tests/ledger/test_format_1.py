@@ -11,6 +11,7 @@ import scipy
 from polars.testing import assert_frame_equal
 
 from privconv_plugin.config.loader import load_config
+from privconv_plugin.errors import RefusalError
 from privconv_plugin.ledger.database import open_ledger
 from privconv_plugin.ledger.history import History
 from privconv_plugin.operations.recovery import republish
@@ -105,3 +106,38 @@ def test_the_noise_is_one_process_across_the_releases(sample, run_one_more_windo
     noisy = pl.read_csv(sample / "clicks.csv").filter(campaign="spring")["noisy"].tail(40)
     expected = CLICKS_A_MINUTE + noise.scale * scipy.signal.lfilter(noise.taps, 1, draws)
     np.testing.assert_allclose(noisy, expected, atol=noise.grid + 0.001)
+
+
+@pytest.fixture
+def sales(tmp_path):
+    """Runs the stream of the sample over a file, with each text in its config replaced."""
+    shutil.copytree(Path(__file__).with_name("format_1_files"), tmp_path, dirs_exist_ok=True)
+
+    def run(hours, *edits):
+        text = (tmp_path / "sales.yaml").read_text("utf-8")
+        for old, new in edits:
+            text = text.replace(old, new)
+        (tmp_path / "edited.yaml").write_text(text, "utf-8")
+        config = load_config(tmp_path / "edited.yaml")
+        return run_stream(config, until=config.start + timedelta(hours=hours))
+
+    return run
+
+
+def test_a_stream_over_a_file_goes_on_and_reads_it_as_before(sales, tmp_path):
+    assert sales(4).released == 2
+    points = pl.read_csv(tmp_path / "sales.csv")
+    for first, shop in enumerate(["north", "south", "other"]):
+        amounts = points.filter(shop=shop)["amount"]
+        np.testing.assert_allclose(amounts, np.arange(first, 24, 3) + 0.5, atol=0.01)
+    assert stream_status(load_config(tmp_path / "sales.yaml")).epochs == 1
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [("%d/%m", "%m/%d"), ("  time:", "  timezone: UTC\n  time:"), ("name: sales", "name: again")],
+)
+def test_from_its_next_release_on_the_file_is_guarded_like_any_other(sales, edit):
+    sales(3)
+    with pytest.raises(RefusalError, match=r"(time_format|timezone) was|sales already used"):
+        sales(4, edit, ("sales.csv", "again.csv"))
