@@ -3,11 +3,12 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 # Each test process has one core to itself.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist loadfile
 
 # Packages are compiled on first use, and without a cache every command would start slowly.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test test-airflow lint bench
+.PHONY: demo install test test-lowest test-airflow lint bench
 
 demo: install
 	@$(BIN)/privconv demo
@@ -15,7 +16,22 @@ demo: install
 install: .venv/installed
 
 test: .venv/installed-dev
-	$(ONE_THREAD) $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(TESTS)
+	$(ONE_THREAD) $(BIN)/pytest $(IN_PARALLEL) $(TESTS)
+
+# The quick tests of what leans on libraries, at the lowest versions that pyproject.toml allows.
+LOWEST := .cache/lowest
+QUICK := tests/files tests/config/test_loader.py tests/cli/test_stream_commands.py \
+	tests/dashboards/test_report.py tests/filters/test_definitions.py tests/ledger/test_format_1.py \
+	tests/ledger/test_journal.py tests/privacy/test_randomness.py tests/tally/test_counts.py \
+	$(addprefix tests/influx/test_,connection.py kinds_of_data.py sink.py source.py)
+TEST_TOOLS := hypothesis|jsonschema|mpmath|pyarrow|pytest|pytest-xdist|statsmodels|xlsxwriter
+test-lowest: .venv/installed-dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --only-binary :all: \
+		--no-deps --extra postgres --extra xlsx pyproject.toml --output-file $(LOWEST)/floors.txt
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/floors.txt \
+		--editable '.[postgres,xlsx]' $$(grep -E '^($(TEST_TOOLS))==' constraints.txt)
+	$(ONE_THREAD) $(LOWEST)/bin/pytest $(IN_PARALLEL) $(or $(TESTS),$(QUICK))
 
 # It installs each older Airflow under .cache/. Also known: 2.10, 3.0 and 3.2.
 VERSIONS ?= 2.11 3.1 3.3
