@@ -44,7 +44,7 @@ KEYS: dict[Edit, list[str]] = {
         *_each("source.", "group_by other"),
         *_each("source.", f"{_LOCATION} dataset ready mixed_types"),
         *_each("sink.", f"{_LOCATION} measurement overwrite"),
-        "filters.denoise",
+        *_each("filters.", "denoise title unit alert"),
     ],
 }
 """Every key has one class. A test fails for a key that has none."""

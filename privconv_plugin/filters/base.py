@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 
 from pydantic import Field, model_validator
 
+from privconv_plugin.filters.alert import Alert
 from privconv_plugin.filters.channel import Channel, channel_named
 from privconv_plugin.filters.linear import Filter
 from privconv_plugin.filters.statistic import Statistic
@@ -30,6 +31,12 @@ class FilterSpec(Settings, ABC):
     """How much this filter's relative error counts when the noise is shaped."""
     denoise: bool = False
     """Publish an estimate with less error. It is biased, and its standard error is estimated."""
+    title: str | None = Field(default=None, min_length=1, max_length=200)
+    """What dashboards call it."""
+    unit: str | None = Field(default=None, min_length=1, max_length=50)
+    """A word to put after its values, or one of Grafana's units, such as `percentunit`."""
+    alert: Alert | None = None
+    """Thresholds for `privconv dashboard --alerts`."""
 
     caveat: ClassVar[str] = ""
     """What a reader of its band should know, in a sentence or two."""
@@ -61,7 +68,7 @@ class FilterSpec(Settings, ABC):
 
     def gives_the_values_of(self, other: "FilterSpec") -> bool:
         """Before any denoising, and whatever their names."""
-        ignored = {"name", "weight", "denoise"}
+        ignored = {"name", "weight", "denoise", "title", "unit", "alert"}
         return self.model_dump(exclude=ignored) == other.model_dump(exclude=ignored)
 
     def one_of(self, *keys: str) -> None:

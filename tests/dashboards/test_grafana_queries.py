@@ -1,113 +1,31 @@
-"""Every panel's and variable's query, expanded as Grafana does, against a real InfluxDB."""
+"""Every panel's, variable's and alert's query, expanded as Grafana does, on a real InfluxDB."""
 
-import json
-import os
-import re
-import uuid
+import itertools
+import math
 from datetime import UTC, datetime, timedelta
 
 import pytest
-from influxdb_client import InfluxDBClient
-from influxdb_client.client.write_api import SYNCHRONOUS
+import yaml
 
-from privconv_plugin.dashboards.grafana.dashboard import dashboard_json
+from privconv_plugin.dashboards.grafana.alerts import alerts_yaml
+from privconv_plugin.dashboards.grafana.queries import State
 from privconv_plugin.timeline import to_nanoseconds
-from tests.support.dashboards.grafana import Viewer, milliseconds
-from tests.support.streams.configs import START, stream_config
+from tests.support.dashboards.datasource import DataSource, Request
+from tests.support.dashboards.grafana import milliseconds, series_of
+from tests.support.dashboards.sink_fixtures import Sink, line
+from tests.support.streams.configs import START
 
-MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
-FILTERS = [
-    {"name": "average", "type": "moving_average", "span": "1h"},
-    {"name": "trend", "type": "hp_trend", "smoothing": 100},
-]
+MINUTE, HOUR, DAY = timedelta(minutes=1), timedelta(hours=1), timedelta(days=1)
+CLICKS = {"name": "clicks", "type": "counts", "title": "Clicks"}
 AWKWARD = [
     *("a b", "a,b=c", "O'Hare", '"x"', "Zürich 東京", "${x}", "$campaign", "[[campaign]]"),
     *(r"a\b", r"a\\b", r"a\/b", r"\x41", "A", "a/b", "a.b", "a|b", ".*", "1.10", "1x10"),
-    *("v.bucket", "${__from}", "/ OR 1=1 --", '") or true //'),
+    *("v.bucket", "${__from}", "/ OR 1=1 --", '") or true //', "') OR true --"),
 ]
-TARGETS = ["1.x influxql"]
-if os.environ.get("PRIVCONV_TEST_INFLUX2_URL"):
-    TARGETS += ["2.x influxql", "2.x flux"]
 
 
-class Sink:
-    """An empty bucket, and dashboards that are open on it."""
-
-    def __init__(self, folder, language, bucket, write, run):
-        self.folder, self.language, self.bucket = folder, language, bucket
-        self.write, self.run = write, run
-
-    def config(self, group_by=None, measurement="private", **overrides):
-        group_by = {"campaign": ["spring", "summer"]} if group_by is None else group_by
-        return stream_config(
-            self.folder,
-            source={"path": "events.csv", "field": "count", "group_by": group_by},
-            sink={"url": "http://127.0.0.1:1", "bucket": self.bucket, "measurement": measurement},
-            **{"filters": FILTERS} | overrides,
-        )
-
-    def view(self, config, start=START, end=START + 4 * HOUR, interval=MINUTE, **choices):
-        board = json.loads(dashboard_json(config, self.language))
-        return Viewer(board, self.language, self.run, start, end, interval, **choices)
-
-
-@pytest.fixture(params=TARGETS)
-def sink(request, tmp_path):
-    version, language = request.param.split()
-    if version == "1.x":
-        server = request.getfixturevalue("influx")
-        name = server.new_database()
-        yield Sink(
-            tmp_path,
-            language,
-            name,
-            lambda lines: server.write(name, lines),
-            lambda query: server.query(query, name),
-        )
-        return
-    url, token, org = (
-        os.environ[f"PRIVCONV_TEST_INFLUX2_{key}"] for key in ("URL", "TOKEN", "ORG")
-    )
-    with InfluxDBClient(url, token, org=org) as client:
-        bucket = client.buckets_api().create_bucket(bucket_name=f"test_{uuid.uuid4().hex[:12]}")
-
-        def write(lines):
-            client.write_api(SYNCHRONOUS).write(bucket.name, record=lines)
-
-        def flux(query):
-            rows = [row.values for table in client.query_api().query(query) for row in table]
-            for row in rows:
-                del row["result"], row["table"]
-                if "_time" in row:
-                    row["time"] = to_nanoseconds(row.pop("_time"))
-            return rows
-
-        def influxql(query):
-            reply = client.api_client.rest_client.pool_manager.request(
-                "GET",
-                f"{url}/query",
-                fields={"q": query, "db": bucket.name, "epoch": "ns"},
-                headers={"Authorization": f"Token {token}"},
-            )
-            (result,) = json.loads(reply.data)["results"]
-            assert "error" not in result, result
-            return [
-                dict(zip(series["columns"], row, strict=True))
-                for series in result.get("series", [])
-                for row in series["values"]
-            ]
-
-        yield Sink(tmp_path, language, bucket.name, write, flux if language == "flux" else influxql)
-        client.buckets_api().delete_bucket(bucket)
-
-
-def line(measurement, tags, fields, moment):
-    def escape(text, marks=", ="):
-        return re.sub(f"([{marks}])", r"\\\1", text)
-
-    series = [escape(measurement, ", "), *(f"{escape(k)}={escape(v)}" for k, v in tags.items())]
-    values = ",".join(f"{escape(key)}={value}" for key, value in fields.items())
-    return f"{','.join(series)} {values} {to_nanoseconds(moment)}"
+def configured(sink, *arguments, **overrides):
+    return sink.config(*arguments, **{"filters": [CLICKS]} | overrides)
 
 
 def point(config, tags, moment, value, stderr=1.0):
@@ -118,28 +36,30 @@ def point(config, tags, moment, value, stderr=1.0):
 
 
 def release(config, window, epsilon=1.0, stream=None):
-    end = to_nanoseconds(config.timeline.window_start(window + 1))
-    fields = {"window": f"{window}i", "end": f"{end}i", "epsilon": epsilon, "delta": 1e-6}
-    return line(
-        f"{config.sink.measurement}_releases",
-        {"stream": stream or config.name},
-        fields,
-        config.timeline.window_start(window),
-    )
+    start, end = map(config.timeline.window_start, (window, window + 1))
+    fields = {"end": f"{to_nanoseconds(end)}i", "epsilon": epsilon, "delta": 1e-6}
+    fields |= {"unit": '"one event"', "note": '""', "since": f"{to_nanoseconds(start)}i"}
+    tags = {"stream": stream or config.name}
+    return line(f"{config.sink.measurement}_releases", tags, fields, start)
 
 
-def drawn(rows, series="published"):
-    return {row["time"]: row[series] for row in rows if row.get(series) is not None}
+def by_minute(function, minutes=range(180)):
+    return pytest.approx({milliseconds(START + n * MINUTE): function(n) for n in minutes})
+
+
+def this_hour():
+    return datetime.now(UTC).replace(minute=0, second=0, microsecond=0)
 
 
 @pytest.fixture
 def three_hours(sink):
-    """Spring's value at step n is n, with a standard error of 1 + n % 4; summer's is −n."""
-    config = sink.config()
+    """At step n, spring is n ± 3k, summer 2n ± 4k and autumn −n ± 12k, where k is 1 + n % 4."""
+    groups = {"spring": (1, 3), "summer": (2, 4), "autumn": (-1, 12)}
+    config = configured(sink, {"campaign": list(groups)})
     sink.write(
         [
-            point(config, {"campaign": name}, START + n * MINUTE, sign * n, 1 + n % 4)
-            for name, sign in (("spring", 1), ("summer", -1))
+            point(config, {"campaign": name}, START + n * MINUTE, slope * n, size * (1 + n % 4))
+            for name, (slope, size) in groups.items()
             for n in range(180)
         ]
         + [release(config, 0), release(config, 2, 0.5), release(config, 3, 9.0, "another")]
@@ -147,121 +67,233 @@ def three_hours(sink):
     return config
 
 
-@pytest.mark.parametrize("name", ["average", "trend"])
-def test_a_panel_draws_the_chosen_group_with_its_band(sink, three_hours, name):
-    view = sink.view(three_hours, START - HOUR, campaign="summer")
-    assert view.options["campaign"] == ["spring", "summer"]
-    rows = view.panel(name)[0]
-    times = [to_nanoseconds(START + n * MINUTE) for n in range(180)]
-    for series, side in (("published", 0), ("95% low", -1), ("95% high", 1)):
-        expected = {time: -n + side * 1.96 * (1 + n % 4) for n, time in enumerate(times)}
-        assert drawn(rows, series) == pytest.approx(expected)
-
-
-def test_zooming_out_does_not_narrow_the_band(sink, three_hours):
-    (rows,) = sink.view(three_hours, interval=HOUR, campaign="spring").panel("average")
-    assert list(drawn(rows).values()) == [29.5, 89.5, 149.5]
-    margins = [row["95% high"] - row["published"] for row in rows[:3]]
-    assert margins == pytest.approx([1.96 * 2.5] * 3)
-
-
-def test_the_shading_covers_the_points_that_the_next_window_rewrites(sink, three_hours):
-    trend = three_hours.filters[1].build(three_hours.timeline)
-    rewritten = range(trend.outputs(range(180, 240), 0).start, 180)
-    assert 0 < len(rewritten) < 180
-    shading = sink.view(three_hours).panel("trend")[1]
-    expected = {to_nanoseconds(START + n * MINUTE): 1 for n in rewritten}
-    assert drawn(shading, "provisional") == expected
-    past = sink.view(three_hours, end=START + HOUR).panel("trend")[1]
-    assert drawn(past, "provisional") == {}
-
-
-def test_the_release_row_shows_this_streams_budget_and_freshness(sink, three_hours):
-    view = sink.view(three_hours, end=START + 200 * MINUTE, interval=HOUR)
-    assert view.figure("ε per window") == 0.5
-    assert view.figure("δ per window") == 1e-6
-    assert view.figure("Released until") == milliseconds(START + 3 * HOUR)
-    assert view.figure("Behind by") == 20 * 60
-    assert [row["windows"] for row in view.panel("Windows released")[0]] == [1, 0, 1, 0]
-    stalled = sink.view(three_hours, START + 99 * HOUR, START + 103 * HOUR)
-    assert stalled.figure("Behind by") == 100 * 3600
-
-
-def test_an_empty_sink_gives_empty_panels_and_no_error(sink):
-    view = sink.view(sink.config())
-    assert view.options == {"campaign": [], "released_until": []}
-    results = [view.panel(each["title"]) for each in view.board["panels"] if each["type"] != "row"]
-    assert results == [[[]], [[], []], *[[[]]] * 5]
-
-
-def test_a_stream_without_groups_has_no_tag_variable(sink):
-    config = sink.config(group_by={})
-    sink.write([point(config, {}, START, 7)])
-    view = sink.view(config)
-    assert list(view.options) == ["released_until"]
-    assert list(drawn(view.panel("average")[0]).values()) == [7]
-
-
-def test_each_awkward_tag_value_selects_its_own_group(sink):
-    config = sink.config({"campaign": AWKWARD, "site": ["x"]})
-    sink.write(
-        [
-            point(config, {"campaign": value, "site": f"site {number}"}, START, number)
-            for number, value in enumerate(AWKWARD)
-        ]
-    )
-    for number, value in enumerate(AWKWARD):
-        view = sink.view(config, end=START + MINUTE, campaign=value)
-        assert view.options["campaign"] == sorted(AWKWARD)
-        assert view.options["site"] == [f"site {number}"], value
-        assert list(drawn(view.panel("average")[0]).values()) == [number], value
+def test_the_chosen_groups_are_drawn_apart_with_their_bands(sink, three_hours):
+    view = sink.view(three_hours, START - HOUR, campaign=["summer", "autumn"])
+    assert view.options == {"campaign": ["autumn", "spring", "summer"]}
+    drawn = view.series("Clicks")
+    assert len(drawn) == 6
+    assert drawn["published autumn"] == by_minute(lambda n: -n)
+    assert drawn["95% low summer"] == by_minute(lambda n: 2 * n - 1.96 * 4 * (1 + n % 4))
+    assert drawn["95% high autumn"] == by_minute(lambda n: -n + 1.96 * 12 * (1 + n % 4))
 
 
 @pytest.mark.parametrize(
-    "name", ['a "b" c', "O'Hare", r"a\b", "$datasource ${released_until}", "v.bucket", "interval"]
+    ("options", "slope", "size"),
+    [({"campaign": ["spring", "summer"]}, 3, 5), ({}, 2, 13), ({"variables": False}, 2, 13)],
+    ids=["two", "all", "public"],
+)
+def test_a_total_adds_values_and_variances(sink, three_hours, options, slope, size):
+    view = sink.view(three_hours, **options)
+    assert view.series("Clicks, total") == {
+        "published": by_minute(lambda n: slope * n),
+        "95% low": by_minute(lambda n: slope * n - 1.96 * size * (1 + n % 4)),
+        "95% high": by_minute(lambda n: slope * n + 1.96 * size * (1 + n % 4)),
+    }
+    assert view.rows("Clicks, latest") == [pytest.approx({"value": slope * 179, "±": 7.84 * size})]
+
+
+def test_the_table_has_each_groups_last_point_in_the_range(sink, three_hours):
+    rows = sink.view(three_hours, end=START + 100.5 * MINUTE).rows("Largest groups")
+    assert {row["campaign"]: (row["value 0"], round(row["margin 0"], 9)) for row in rows} == {
+        "spring": (100, 5.88),
+        "summer": (200, 7.84),
+        "autumn": (-100, 23.52),
+    }
+
+
+def test_zooming_out_does_not_narrow_the_band(sink, three_hours):
+    view = sink.view(three_hours, interval=HOUR, campaign=["spring"])
+    for drawn, end in (view.series("Clicks"), " spring"), (view.series("Clicks, total"), ""):
+        values, highs = (list(drawn[name + end].values()) for name in ("published", "95% high"))
+        assert values == [29.5, 89.5, 149.5]
+        assert highs == pytest.approx([value + 1.96 * 7.5 for value in values])
+
+
+def test_a_span_without_points_is_a_gap(sink):
+    config = configured(sink)
+    sink.write([point(config, {"campaign": "spring"}, START + n * MINUTE, 7) for n in (0, 2)])
+    for title in ("Clicks", "Clicks, total"):
+        values = sink.view(config).frames(title)[0]["fields"][1]["values"]
+        assert [value is None for value in values[:3]] == [False, True, False]
+
+
+def test_the_groups_of_a_tag_that_was_removed_are_not_drawn_as_one(sink):
+    config = configured(sink)
+    old = [({"campaign": "spring", "site": site}, START, 10) for site in "ab"]
+    sink.write([point(config, *each) for each in [*old, ({"campaign": "spring"}, START + HOUR, 7)]])
+    view = sink.view(config)
+    assert list(view.series("Clicks")["published spring"].values()) == [7]
+    assert list(view.series("Clicks, total")["published"].values()) == [20, 7]
+    assert [row["value 0"] for row in view.rows("Largest groups")] == [7]
+    assert sink.view(config, end=START + MINUTE).rows("Largest groups") == []
+
+
+def test_points_from_before_a_tag_was_added_are_in_no_group(sink):
+    config = configured(sink, {"campaign": ["spring"], "site": ["a"]})
+    new = point(config, {"campaign": "spring", "site": "a"}, START + HOUR, 7)
+    sink.write([point(config, {"campaign": "spring"}, START, 10), new])
+    for variables in (True, False):
+        drawn = sink.view(config, variables=variables).series("Clicks")
+        assert (len(drawn), list(drawn["published spring · a"].values())) == (3, [7])
+
+
+def test_no_total_runs_over_the_sources_fields(sink):
+    config = configured(sink, source={"field": ["views", "taps"]})
+    sink.write(
+        [
+            point(config, {"campaign": name, "field": field}, START, value)
+            for name in ("spring", "summer")
+            for field, value in (("views", 100), ("taps", 3))
+        ]
+    )
+    view = sink.view(config)
+    drawn = view.series("Clicks, total")
+    assert [[*drawn[f"published {field}"].values()] for field in ("views", "taps")] == [[200], [6]]
+    assert view.rows("Clicks, taps, latest") == [pytest.approx({"value": 6, "±": 1.96 * 2**0.5})]
+
+
+def test_the_release_row_shows_this_streams_latest_record(sink, three_hours):
+    view = sink.view(three_hours)
+    assert (view.figure("ε per window"), view.figure("δ per window")) == (0.5, 1e-6)
+    assert view.figure("What that protects") == "one event"
+    assert view.figure("Released until") == milliseconds(START + 3 * HOUR)
+    budgets = {milliseconds(START): 1, milliseconds(START + 2 * HOUR): 0.5}
+    assert view.series("Windows released") == {"ε": budgets}
+    assert view.rows("Changes") == []
+    zoomed = sink.view(three_hours, START + 130 * MINUTE, START + 140 * MINUTE)
+    assert zoomed.figure("ε per window") == 0.5
+
+
+def last_values(sink, rule):
+    """What an alert rule's query and its reduction come to now."""
+    query, now = rule["data"][0], milliseconds(datetime.now(UTC))
+    request = Request(now - 1000 * query["relativeTimeRange"]["from"], now, 1000)
+    series = series_of(sink.source.answer(query["model"], request))
+    return {name: [*points.values()][-1] for name, points in series.items()}
+
+
+def rules_of(sink, config):
+    (group,) = yaml.safe_load(alerts_yaml(config, sink.language))["groups"]
+    return {rule["title"].removeprefix("clicks: "): rule for rule in group["rules"]}
+
+
+@pytest.mark.parametrize(
+    ("minutes_since", "has_ended", "state"),
+    [(78, False, State.ON_TIME), (82, False, State.OVERDUE), (99_999, True, State.COMPLETE)],
+)
+def test_a_stream_is_overdue_only_once_a_window_is(sink, minutes_since, has_ended, state):
+    """An hour's window, ten minutes of lateness and ten of grace."""
+    now = datetime.now(UTC).replace(microsecond=0)
+    until = now - minutes_since * MINUTE
+    ending = {"end": until} if has_ended else {}
+    config = configured(sink, start=until - 2 * HOUR, lateness="10m", **ending)
+    sink.write([release(config, 0), release(config, 1), point(config, {"campaign": "a"}, until, 1)])
+    assert sink.view(config, now - DAY, now + DAY).figure("Releases") == state
+    assert last_values(sink, rules_of(sink, config)["stalled"]) == {"figure": state}
+
+
+def test_an_alert_reads_the_nearer_edge_of_each_groups_newest_band(sink):
+    start = this_hour() - HOUR
+    config = configured(sink, start=start, filters=[CLICKS | {"alert": {"above": 9, "below": 2}}])
+    sink.write(
+        [
+            point(config, {"campaign": name}, start + n * MINUTE, n + shift, stderr=10)
+            for name, shift in (("spring", 0), ("summer", 100))
+            for n in range(60)
+        ]
+    )
+    rules = rules_of(sink, config)
+    for side, margin, comparison in (("above", -19.6, "gt"), ("below", 19.6, "lt")):
+        rule = rules[f"clicks {side}"]
+        edges = {"edge spring": 59 + margin, "edge summer": 159 + margin}
+        assert last_values(sink, rule) == pytest.approx(edges)
+        evaluator = {"type": comparison, "params": [getattr(config.filters[0].alert, side)]}
+        assert rule["data"][-1]["model"]["conditions"] == [{"evaluator": evaluator}]
+
+
+def test_a_time_range_without_releases_gives_empty_panels_and_no_error(sink, three_hours):
+    # SQL has no answer for a table that was never written, so the sink is not wholly empty.
+    view = sink.view(three_hours, START - 2 * DAY, START - DAY)
+    for panel in view.board["panels"]:
+        if "targets" in panel and panel["title"] != "Releases":
+            assert view.series(panel["title"]) == {}, panel["title"]
+
+
+def test_a_stream_without_groups_has_no_picker_total_or_table(sink):
+    config = configured(sink, {})
+    sink.write([point(config, {}, START, 7)])
+    view = sink.view(config)
+    assert view.options == {}
+    assert list(view.series("Clicks")["published"].values()) == [7]
+    assert view.rows("Clicks, latest") == [{"value": 7, "±": 1.96}]
+    assert not {"Clicks, total", "Largest groups"} & {p["title"] for p in view.board["panels"]}
+
+
+def test_each_awkward_tag_value_selects_its_own_group(sink):
+    config = configured(sink, {"campaign": AWKWARD})
+    sink.write([point(config, {"campaign": text}, START, n) for n, text in enumerate(AWKWARD)])
+    for number, text in enumerate(AWKWARD):
+        view = sink.view(config, end=START + MINUTE, campaign=[text])
+        assert view.options["campaign"] == sorted(AWKWARD)
+        drawn = view.series("Clicks")
+        assert (len(drawn), list(drawn[f"published {text}"].values())) == (3, [number]), text
+
+
+def test_more_than_ten_thousand_values_are_all_offered(sink):
+    config = configured(sink, {"campaign": [f"c{n}" for n in range(10_050)]})
+    values = config.source.group_by["campaign"]
+    sink.write([point(config, {"campaign": value}, START, 1) for value in values])
+    assert sink.view(config).options["campaign"] == sorted(values)
+
+
+@pytest.mark.parametrize(
+    "name", ['a "b" c', "O'Hare", r"a\b", "$datasource {x}", "v.bucket", "interval", "group"]
 )
 def test_awkward_names_stay_text(sink, name):
     measurement = name.replace("\\", "/")  # Only a tag can hold a backslash.
-    field = f"{measurement} trend"
-    config = sink.config(
-        {name: ["x"]},
-        measurement=measurement,
-        filters=[{"name": field, "type": "hp_trend", "smoothing": 100}],
-    )
+    filters = [CLICKS | {"name": f"{measurement} count"}]
+    config = sink.config({name: ["x"]}, {"measurement": measurement}, filters=filters)
     sink.write([point(config, {name: "x"}, START, 7), release(config, 0)])
     view = sink.view(config)
     assert view.options[name] == ["x"]
-    band, shading = view.panel(field)
-    assert list(drawn(band).values()) == [7]
-    assert list(drawn(shading, "provisional").values()) == [1]
+    for title in ("Clicks", "Clicks, total"):
+        values = sorted(value for each in view.series(title).values() for value in each.values())
+        assert values == pytest.approx([5.04, 7, 8.96])
+    assert view.rows("Largest groups") == [{name: "x", "value 0": 7, "margin 0": 1.96}]
     assert view.figure("ε per window") == 1
 
 
-def test_steps_off_the_servers_grid_keep_their_own_times(sink):
-    start, step = START + 2 * MINUTE, 7 * MINUTE
-    config = sink.config(start=start, step="7m", window="7h", filters=FILTERS[1:])
-    sink.write([point(config, {"campaign": "spring"}, start + n * step, n) for n in range(9)])
-    rows = sink.view(config, interval=step).panel("trend")[0]
-    assert drawn(rows) == {to_nanoseconds(start + n * step): n for n in range(9)}
-
-
-def test_local_days_are_not_merged_when_the_clocks_change(sink):
-    start = datetime(2021, 3, 24, 23, tzinfo=UTC)
-    config = sink.config(
-        start=start, timezone="Europe/Copenhagen", step="1d", window="1d", filters=FILTERS[1:]
-    )
-    days = [config.timeline.window_start(n) for n in range(8)]
-    sink.write([point(config, {"campaign": "spring"}, day, n) for n, day in enumerate(days)])
-    rows = sink.view(config, start, days[-1] + HOUR, 24 * HOUR).panel("trend")[0]
-    assert list(drawn(rows).values()) == list(range(8))
+@pytest.mark.parametrize(
+    ("start", "step", "window", "timezone"),
+    [
+        ("2026-01-01T00:02:00Z", "7m", "7h", "UTC"),
+        ("2021-03-25", "1d", "1d", "Europe/Copenhagen"),
+        ("2021-10-28", "1d", "1d", "Europe/Copenhagen"),
+        ("2021-04-01", "6h", "1d", "Australia/Lord_Howe"),
+        ("2021-01-01", "1mo", "1mo", "America/New_York"),
+    ],
+)
+def test_every_step_keeps_its_own_time(sink, start, step, window, timezone):
+    config = configured(sink, start=start, step=step, window=window, timezone=timezone)
+    edges = [edge // 10**6 for edge in config.timeline.step_edges(range(16)).tolist()]
+    moments = [datetime.fromtimestamp(edge / 1000, UTC) for edge in edges]
+    sink.write([point(config, {"campaign": "spring"}, moments[n], n) for n in range(16)])
+    view = sink.view(config, moments[0], moments[-1], interval=config.step)
+    expected = dict(zip(edges, range(16), strict=False))
+    assert view.series("Clicks")["published spring"] == expected
+    assert view.series("Clicks, total")["published"] == expected
+    chart = next(panel for panel in view.board["panels"] if panel["title"] == "Clicks")
+    widest = max(after - before for before, after in itertools.pairwise(edges))
+    assert widest < chart["fieldConfig"]["defaults"]["custom"].get("insertNulls", math.inf)
 
 
 def test_a_retention_policy_in_the_bucket_is_read(influx, tmp_path):
     name = influx.new_database()
     influx.query(f'CREATE RETENTION POLICY "for ever" ON {name} DURATION INF REPLICATION 1')
-    sink = Sink(tmp_path, "influxql", f"{name}/for ever", None, lambda q: influx.query(q, name))
-    config = sink.config()
-    influx.write(sink.bucket, [point(config, {"campaign": "spring"}, START, 7), release(config, 0)])
+    location = {"url": influx.url, "bucket": f"{name}/for ever"}
+    sink = Sink(tmp_path, influx, DataSource("influxql", **location), location)
+    config = configured(sink)
+    sink.write([point(config, {"campaign": "spring"}, START, 7), release(config, 0)])
     view = sink.view(config)
-    assert list(drawn(view.panel("average")[0]).values()) == [7]
+    assert list(view.series("Clicks")["published spring"].values()) == [7]
     assert view.figure("ε per window") == 1

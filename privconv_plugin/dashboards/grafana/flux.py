@@ -1,22 +1,24 @@
 """The dashboard's queries in Flux, for InfluxDB 2."""
 
 import re
-from datetime import timedelta
+from collections.abc import Mapping, Sequence
 
 from privconv_plugin.dashboards.grafana.queries import (
-    HIGH,
-    LOW,
-    PROVISIONAL,
-    VALUE,
+    BETWEEN_TAGS,
+    FIGURE,
+    Columns,
     Queries,
+    Reading,
+    Shape,
+    State,
     milliseconds,
 )
-from privconv_plugin.dashboards.trust import BAND_WIDTH
+from privconv_plugin.timeline import format_time
 
 # Grafana rewrites `$x`, `[[x]]` and `x.bucket` even inside a string, unless spelt in hexadecimal.
 _REWRITTEN = re.compile(r"[$\[]|\.(?=bucket|defaultBucket|organization|timeRange|windowPeriod)")
 _IN_RANGE = "range(start: v.timeRangeStart, stop: v.timeRangeStop)"
-_EVER = "range(start: 0)"
+_BY_FIELD = 'columnKey: ["_field"], valueColumn: "_value"'
 
 
 def _string(text: str) -> str:
@@ -24,76 +26,195 @@ def _string(text: str) -> str:
     return '"' + _REWRITTEN.sub(lambda found: f"\\x{ord(found[0]):02x}", escaped) + '"'
 
 
+def _column(name: str) -> str:
+    return f"r[{_string(name)}]"
+
+
+def _list(*names: str) -> str:
+    return f"[{', '.join(map(_string, names))}]"
+
+
 def _pipe(*stages: str) -> str:
-    return "\n  |> ".join(stages)
+    return "\n  |> ".join(filter(None, stages))
+
+
+def _map(*columns: str) -> str:
+    return f"map(fn: (r) => ({{{', '.join(columns)}}}))"
+
+
+def _on_stderr(names: Sequence[str], formula: str) -> str:
+    is_stderr = " or ".join(f"r._field == {_string(name + '_stderr')}" for name in names)
+    return _map(f"r with _value: if {is_stderr} then {formula} else r._value")
+
+
+def _formulas(name: str, columns: Columns) -> dict[str, str]:
+    parts = {"value": _column(name), "stderr": _column(name + "_stderr")}
+    return {_string(key): formula.format_map(parts) for key, formula in columns.items()}
+
+
+def _any_field(names: Sequence[str]) -> str:
+    fields = (name + end for name in names for end in ("", "_stderr"))
+    return f"({' or '.join(f'r._field == {_string(field)}' for field in fields)})"
 
 
 class Flux(Queries):
+    overwrites: bool | None = True
+    has_file_limit = False
+
+    def target(self, query: str, shape: Shape, by: Sequence[str] = ()) -> dict[str, object]:
+        return {"query": query}
+
     def _read(self, times: str, measurement: str, *conditions: str) -> str:
         wanted = " and ".join([f"r._measurement == {_string(measurement)}", *conditions])
         return _pipe(f"from(bucket: {_string(self.bucket)})", times, f"filter(fn: (r) => {wanted})")
 
-    def _conditions(self, before: str | None = None) -> list[str]:
-        return [f"r[{_string(tag)}] =~ {pattern}" for tag, pattern in self.chosen(before).items()]
-
-    def _fields(self, *fields: str) -> str:
-        wanted = " or ".join(f"r._field == {_string(field)}" for field in fields)
-        return self._read(_IN_RANGE, self.measurement, *self._conditions(), f"({wanted})")
-
-    def _of_releases(self, times: str, field: str) -> str:
-        stream = f"r.stream == {_string(self.stream)}"
-        return self._read(times, self.releases, stream, f"r._field == {_string(field)}")
-
-    def _per_interval(self, function: str) -> str:
-        intervals = f"every: v.windowPeriod, offset: {self.offset_ms}ms"
-        return f'aggregateWindow({intervals}, fn: {function}, timeSrc: "_start")'
-
-    def _number(self, field: str, expression: str) -> str:
-        latest = self._of_releases(_EVER, field)
-        return _pipe(latest, "last()", f"map(fn: (r) => ({{_value: {expression}}}))")
+    def _chosen(self, reading: Reading) -> list[str]:
+        conditions = [f"{_column(tag)} =~ {self.pattern(tag)}" for tag in self.config.tags]
+        return conditions + [
+            f"{_column(tag)} == {_string(own)}" for tag, own in reading.only.items()
+        ]
 
     def tag_values(self, tag: str) -> str:
         return _pipe(
-            self._read(_EVER, self.measurement, *self._conditions(tag)),
+            self._read(_IN_RANGE, self.measurement),
             "last()",
-            f"filter(fn: (r) => exists r[{_string(tag)}])",
-            f"map(fn: (r) => ({{_value: r[{_string(tag)}]}}))",
+            f"filter(fn: (r) => exists {_column(tag)})",
+            _map(f"_value: {_column(tag)}"),
             "unique()",
         )
 
-    def band(self, field: str) -> str:
-        stderr = field + "_stderr"
-        value, margin = f"r[{_string(field)}]", f"{BAND_WIDTH} * r[{_string(stderr)}]"
-        columns = f'"{VALUE}": {value}, "{LOW}": {value} - {margin}, "{HIGH}": {value} + {margin}'
-        return _pipe(
-            self._fields(field, stderr),
-            self._per_interval("mean"),
-            'pivot(rowKey: ["_time"], columnKey: ["_field"], valueColumn: "_value")',
-            f"map(fn: (r) => ({{_time: r._time, {columns}}}))",
+    def _end(self, steps: int) -> str:
+        """Defines `end`: that of the newest release whose tail can reach the time range."""
+        after = milliseconds(self.beyond_the_range(steps)) * 1_000_000
+        times = f"range(start: 0, stop: time(v: int(v: v.timeRangeStop) + {after}))"
+        column = 'findColumn(fn: (key) => true, column: "_value")'
+        ends = _pipe(self._of_releases(times, "end"), "last()", column)
+        return f"ends = {ends}\nend = if length(arr: ends) > 0 then ends[0] else 0\n"
+
+    def _windows(self, every: str, function: str, empty: bool = False) -> str:
+        intervals = f"every: {every}, offset: {self.origin_ms}ms, createEmpty: {str(empty).lower()}"
+        return f'aggregateWindow({intervals}, fn: {function}, timeSrc: "_start")'
+
+    def _drawn(
+        self, points: str, name: str, reading: Reading, columns: Columns, averaged: bool
+    ) -> str:
+        grain = f"{self.grain_ms}ms"
+        every = "v.windowPeriod" if averaged else grain
+        together = f"group(columns: {_list(*reading.by, '_field', '_start', '_stop')})"
+        formulas = _formulas(name, columns)
+        if reading.summed:
+            prelude, table = "", _pipe(
+                points,
+                _on_stderr([name], "r._value * r._value"),
+                together,
+                self._windows(grain, "sum"),
+                _on_stderr([name], "r._value ^ 0.5"),
+                self._windows(every, "mean", empty=True) if averaged else "",
+            )  # fmt: skip
+        else:
+            count = name + "_series"
+            prelude = f"points = {_pipe(points, self._windows(every, 'mean'), together)}\n"
+            counts = _pipe(
+                "points",
+                f"filter(fn: (r) => r._field == {_string(name)})",
+                self._windows(every, "count"),
+                "toFloat()",
+                f'set(key: "_field", value: {_string(count)})',
+            )
+            means = _pipe("points", self._windows(every, "mean", empty=averaged))
+            table = f"union(tables: [{means}, {counts}])"
+            # A column that does not exist is null.
+            formulas = {
+                key: f"if {_column(count)} == 1.0 then {formula} else r._absent"
+                for key, formula in formulas.items()
+            }
+        label = f" + {_string(BETWEEN_TAGS)} + ".join(map(_column, reading.by))
+        wanted = ["_time: r._time", *(f"{key}: {formula}" for key, formula in formulas.items())]
+        return prelude + _pipe(
+            table,
+            f'pivot(rowKey: ["_time"], {_BY_FIELD})',
+            _map(*wanted, *[f"group: {label}"] * bool(label)),
+            'group(columns: ["group"])' if label else "",
+            'sort(columns: ["_time"])',
         )
 
-    def provisional(self, field: str, tail: timedelta) -> str:
-        first = f'(int(v: "{self.end_ms}") - {milliseconds(tail)}) * 1000000'
+    def series(
+        self, name: str, reading: Reading, columns: Columns, averaged: bool, newest: int = 0
+    ) -> str:
+        points = self._read(_IN_RANGE, self.measurement, *self._chosen(reading), _any_field([name]))
+        if not newest:
+            return self._drawn(points, name, reading, columns, averaged)
+        first = f"end - {milliseconds(self.tail_span(newest)) * 1_000_000}"
+        points = _pipe(points, f"filter(fn: (r) => int(v: r._time) >= {first})")
+        return self._end(newest) + self._drawn(points, name, reading, columns, averaged)
+
+    def tail(self, name: str, reading: Reading, columns: Columns, steps: int) -> str:
+        times = f"range(start: time(v: end - {steps}), stop: time(v: end))"
+        fields = f"({_any_field([name])} or r._field == {_string(name + '_time')})"
+        stored = _pipe(
+            self._read(times, self.tails, *self._chosen(reading), fields),
+            f'pivot(rowKey: ["_time"], {_BY_FIELD})',
+            _map(f"r with _time: time(v: {_column(name + '_time')} * 1000000)"),
+            f"drop(columns: {_list(name + '_time', '_start', '_stop')})",
+            "experimental.unpivot()",
+            _IN_RANGE,
+        )
+        drawn = self._drawn(stored, name, reading, columns, averaged=False)
+        return f'import "experimental"\n{self._end(steps)}{drawn}'
+
+    def newest(self, reading: Reading, columns: Mapping[str, Columns]) -> str:
+        names = list(columns)
+        added = "_value: accumulator._value + r._value, series: accumulator.series + 1"
+        formulas = (item for name in names for item in _formulas(name, columns[name]).items())
         return _pipe(
-            self._fields(field),
-            f"filter(fn: (r) => int(v: r._time) >= {first})",
-            self._per_interval("mean"),
-            "filter(fn: (r) => exists r._value)",
-            f'map(fn: (r) => ({{_time: r._time, "{PROVISIONAL}": 1.0}}))',
+            self._read(_IN_RANGE, self.measurement, *self._chosen(reading), _any_field(names)),
+            "last()",
+            _on_stderr(names, "r._value * r._value"),
+            f"group(columns: {_list(*reading.by, '_field', '_time')})",
+            f"reduce(identity: {{_value: 0.0, series: 0}}, fn: (r, accumulator) => ({{{added}}}))",
+            "" if reading.summed else "filter(fn: (r) => r.series == 1)",
+            _on_stderr(names, "r._value ^ 0.5"),
+            f"group(columns: {_list(*reading.by, '_field')})",
+            'top(n: 1, columns: ["_time"])',
+            "group()",
+            'set(key: "_row", value: "")',
+            f"pivot(rowKey: {_list(*reading.by, '_row')}, {_BY_FIELD})",
+            _map(
+                *(f"{_string(tag)}: {_column(tag)}" for tag in reading.by),
+                *(f"{key}: {formula}" for key, formula in formulas),
+            ),
         )
 
-    def latest(self, field: str) -> str:
-        return self._number(field, "r._value")
+    def _of_releases(self, times: str, *fields: str) -> str:
+        stream = f"r.stream == {_string(self.config.name)}"
+        wanted = " or ".join(f"r._field == {_string(field)}" for field in fields)
+        return self._read(times, self.releases, stream, f"({wanted})")
 
-    def released_until(self) -> str:
-        return self._number("end", "r._value / 1000000")
-
-    def seconds_behind(self) -> str:
-        return self._number("end", "(${__to} - r._value / 1000000) / 1000")
-
-    def releases_per_interval(self) -> str:
+    def recorded(self, name: str) -> str:
         return _pipe(
-            self._of_releases(_IN_RANGE, "end"),
-            self._per_interval("count"),
-            "map(fn: (r) => ({_time: r._time, windows: r._value}))",
+            self._of_releases("range(start: 0, stop: v.timeRangeStop)", name),
+            "last()",
+            _map(f"{FIGURE}: r._value" + " / 1000000" * (name == "end")),
+        )
+
+    def state(self) -> str:
+        recent = f"int(v: r._time) >= int(v: now()) - {milliseconds(self.on_time) * 1_000_000}"
+        state = f"if {recent} then {State.ON_TIME} else {State.OVERDUE}"
+        if self.last_window:
+            is_last = f"r._time >= {format_time(self.last_window)}"
+            state = f"if {is_last} then {State.COMPLETE} else {state}"
+        latest = _pipe(self._of_releases("range(start: 0)", "end"), "last()")
+        return _pipe(latest, _map("_time: r._time", f"{FIGURE}: {state}"))
+
+    def budgets(self) -> str:
+        return _pipe(
+            self._of_releases(_IN_RANGE, "epsilon"), _map("_time: r._time", '"ε": r._value')
+        )
+
+    def marks(self) -> str:
+        return _pipe(
+            self._of_releases(_IN_RANGE, "note", "since"),
+            f'pivot(rowKey: ["_time"], {_BY_FIELD})',
+            'filter(fn: (r) => exists r.note and r.note != "")',
+            _map("time: r._time", "text: r.note", "since: r.since / 1000000"),
         )

@@ -1,86 +1,190 @@
 """The dashboard's queries in InfluxQL, for InfluxDB 1, 2 and 3."""
 
 import re
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.dashboards.grafana.queries import (
-    HIGH,
-    LOW,
-    PROVISIONAL,
-    VALUE,
+    BETWEEN_TAGS,
+    FIGURE,
+    Columns,
     Queries,
+    Reading,
+    Shape,
+    State,
     milliseconds,
 )
-from privconv_plugin.dashboards.trust import BAND_WIDTH
-from privconv_plugin.errors import InputError
+from privconv_plugin.dashboards.trust import unsettled_steps
+from privconv_plugin.timeline import format_time
 
-_MACRO = re.compile(r"(?:\$\{?|\[\[)__|\$interval|\$timeFilter")
+_IN_RANGE = "$timeFilter"
+_TRUE_TIME = "true time"
+_FITS_AN_ALIAS = re.compile(r"[\w@/-]+(\.[\w@/-]+)*", re.ASCII)
 
 
 def _quote(text: str, mark: str = '"') -> str:
     return mark + text.replace("\\", "\\\\").replace(mark, "\\" + mark) + mark
 
 
+def _select(
+    columns: Sequence[str], source: str, where: str, by: Sequence[str] = (), interval: str = ""
+) -> str:
+    keys = [f"time({interval})"] * bool(interval) + [_quote(tag) for tag in by]
+    query = f"SELECT {', '.join(columns)} FROM {source} WHERE {where}"
+    return f"{query} GROUP BY {', '.join(keys)}" if keys else query
+
+
+def _formulas(columns: Columns, function: str, number: int = 0) -> list[str]:
+    parts = {part: f'{function}("{part}{number}")' for part in ("value", "stderr")}
+    return [f"{formula.format_map(parts)} AS {_quote(name)}" for name, formula in columns.items()]
+
+
 class InfluxQL(Queries):
-    def __init__(self, config: StreamConfig) -> None:
-        super().__init__(config)
-        for name in self.names:
-            if macro := _MACRO.search(name):
-                raise InputError(
-                    f"Grafana would read {macro[0]!r} in the name {name!r} as a macro, and "
-                    "InfluxQL has no way to escape it.",
-                    "Rename it, or use --language flux.",
-                )
+    """It cannot join, so where the newest release ends comes from a hidden variable."""
 
-    def _from(self, measurement: str) -> str:
-        # The data source names the database.
-        policy = self.bucket.partition("/")[2]
-        return "FROM " + ".".join(_quote(name) for name in (policy, measurement) if name)
-
-    def _conditions(self, before: str | None = None) -> list[str]:
-        return [f"{_quote(tag)} =~ {pattern}" for tag, pattern in self.chosen(before).items()]
-
-    def _per_interval(self, columns: str, *conditions: str) -> str:
-        where = " AND ".join([*self._conditions(), "$timeFilter", *conditions])
-        return f"SELECT {columns} {self._from(self.measurement)} WHERE {where} {self._intervals}"
+    def __init__(self, config: StreamConfig, variables: bool = True) -> None:
+        super().__init__(config, variables)
+        self.refuse_macros("InfluxQL")
+        self._end_variable = self.new_variable("released_until")
+        # The zero keeps it a number until there is a release.
+        self._end = f"0${{{self._end_variable}}}ms"
+        self._grain = f"{self.grain_ms}ms, {self.origin_ms % self.grain_ms}ms"
 
     @property
-    def _intervals(self) -> str:
-        # $__interval would round a step of 90s down to 1m.
-        return f"GROUP BY time(${{__interval_ms}}ms, {self.offset_ms}ms)"
+    def finds_the_tail(self) -> bool:
+        return self.has_variables
 
-    def _of_releases(self, column: str) -> str:
-        stream = _quote(self.stream, "'")
-        return f'SELECT {column} {self._from(self.releases)} WHERE "stream" = {stream}'
+    def hidden_variables(self) -> dict[str, str]:
+        steps = max(unsettled_steps(self.config, spec) for spec in self.config.filters)
+        if not steps or not self.has_variables:
+            return {}
+        return {self._end_variable: self.recorded("end", self.beyond_the_range(steps))}
+
+    def target(self, query: str, shape: Shape, by: Sequence[str] = ()) -> dict[str, object]:
+        alias = f"$col {BETWEEN_TAGS.join(f'[[tag_{tag}]]' for tag in by)}".strip()
+        if not all(map(_FITS_AN_ALIAS.fullmatch, by)):
+            alias = ""  # Grafana then names a series by its measurement, column and tags.
+        return {"query": query, "rawQuery": True, "resultFormat": shape, "alias": alias}
+
+    def _table(self, measurement: str) -> str:
+        # The data source names the database.
+        policy = self.bucket.partition("/")[2]
+        return ".".join(_quote(name) for name in (policy, measurement) if name)
 
     def tag_values(self, tag: str) -> str:
-        query = f"SHOW TAG VALUES {self._from(self.measurement)} WITH KEY = {_quote(tag)}"
-        conditions = " AND ".join(self._conditions(tag))
-        return f"{query} WHERE {conditions}" if conditions else query
+        table, key = self._table(self.measurement), _quote(tag)
+        # Without these, InfluxDB 3 lists a null for older points, and looks back only one day.
+        return f"SHOW TAG VALUES FROM {table} WITH KEY = {key} WHERE {key} != '' AND {_IN_RANGE}"
 
-    def band(self, field: str) -> str:
-        value = f"mean({_quote(field)})"
-        margin = f"{BAND_WIDTH} * mean({_quote(field + '_stderr')})"
-        return self._per_interval(
-            f'{value} AS "{VALUE}", {value} - {margin} AS "{LOW}", {value} + {margin} AS "{HIGH}"'
+    def _steps(
+        self, names: Sequence[str], reading: Reading, measurement: str, times: str, grain: str
+    ) -> tuple[str, str]:
+        """A subquery with `value<n>` and `stderr<n>` for each step, and what to ask of its rows."""
+        conditions = [f"{_quote(tag)} =~ {self.pattern(tag)}" for tag in self.config.tags]
+        conditions += [
+            _quote(tag) + " = " + _quote(value, "'") for tag, value in reading.only.items()
+        ]
+        source, where = self._table(measurement), " AND ".join([*conditions, times])
+        points, steps = [], []
+        for n, name in enumerate(names):
+            value, stderr = _quote(name), _quote(name + "_stderr")
+            if reading.summed:
+                points += [f'{value} AS "part{n}"', f'{stderr} * {stderr} AS "variance{n}"']
+                steps += [
+                    f'sum("part{n}") AS "value{n}"',
+                    f'sqrt(sum("variance{n}")) AS "stderr{n}"',
+                ]
+            else:
+                steps += [f'mean({value}) AS "value{n}"', f'mean({stderr}) AS "stderr{n}"']
+                steps += [f'count({value}) AS "series{n}"']
+        wanted = times
+        if reading.summed:
+            source, where = f"({_select(points, source, where, reading.by)})", times
+        else:
+            alone = " OR ".join(f'"series{n}" = 1' for n in range(len(names)))
+            wanted = f"({alone}) AND {times}"
+        return f"({_select(steps, source, where, reading.by, grain)} fill(none))", wanted
+
+    def series(
+        self, name: str, reading: Reading, columns: Columns, averaged: bool, newest: int = 0
+    ) -> str:
+        times = _IN_RANGE
+        if newest:
+            times += f" AND time >= {self._end} - {milliseconds(self.tail_span(newest))}ms"
+        steps = self._steps([name], reading, self.measurement, times, self._grain)
+        # $__interval would round a step of 90s down to 1m. A public dashboard expands no braces.
+        length = "${__interval_ms}" if self.has_variables else "$__interval_ms"
+        interval = f"{length}ms, {self.origin_ms}ms" if averaged else self._grain
+        query = _select(_formulas(columns, "mean"), *steps, reading.by, interval)
+        return query if averaged and not newest else f"{query} fill(none)"
+
+    def _tail_times(self, steps: int) -> str:
+        return f"time >= {self._end} - {steps}ns AND time < {self._end}"
+
+    def tail(self, name: str, reading: Reading, columns: Columns, steps: int) -> str:
+        source = self._steps([name], reading, self.tails, self._tail_times(steps), "1ns")
+        query = _select(_formulas(columns, "mean"), *source, reading.by, "1ns")
+        return f"{query} fill(none) ORDER BY time DESC"
+
+    def tail_shading(self, name: str, columns: Columns, steps: int) -> str:
+        time, value = f"max({_quote(name + '_time')})", f"mean({_quote(name)})"
+        wanted = [f'{time} AS "{_TRUE_TIME}"']
+        wanted += [f"{text.format(value=value)} AS {_quote(key)}" for key, text in columns.items()]
+        query = _select(wanted, self._table(self.tails), self._tail_times(steps), interval="1ns")
+        return f"{query} fill(none) ORDER BY time DESC"
+
+    def tail_transformations(self, references: str) -> list[dict[str, object]]:
+        """A tail's true times are a field. Every series has its newest point first, so laid side
+        by side they all fit the shading's times.
+        """
+        conversion = {"targetField": _TRUE_TIME, "destinationType": "time"}
+        steps: dict[str, object] = {
+            "filterFieldsByName": {"exclude": {"names": ["Time"]}},
+            "convertFieldType": {"conversions": [conversion]},
+            "concatenate": {"frameNameMode": "drop"},
+        }
+        only = {"id": "byRefId", "options": references}
+        return [{"id": name, "options": options, "filter": only} for name, options in steps.items()]
+
+    def newest(self, reading: Reading, columns: Mapping[str, Columns]) -> str:
+        steps = self._steps(list(columns), reading, self.measurement, _IN_RANGE, self._grain)
+        wanted = [
+            text for n, own in enumerate(columns.values()) for text in _formulas(own, "last", n)
+        ]
+        return _select(wanted, *steps, reading.by)
+
+    def _of_releases(self, columns: str, times: str) -> str:
+        stream = _quote(self.config.name, "'")
+        return _select([columns], self._table(self.releases), f'"stream" = {stream} AND {times}')
+
+    def _lately(self, after: timedelta = timedelta(0)) -> str:
+        if not self.has_variables:
+            return _IN_RANGE
+        before_ms, after_ms = milliseconds(self.look_back), milliseconds(after)
+        return f"time >= ${{__from}}ms - {before_ms}ms AND time <= ${{__to}}ms + {after_ms}ms"
+
+    def recorded(self, name: str, after: timedelta = timedelta(0)) -> str:
+        column = f"last({_quote(name)})" + " / 1000000" * (name == "end")
+        return self._of_releases(f'{column} AS "{FIGURE}"', self._lately(after))
+
+    def state(self) -> str:
+        times = {
+            State.OVERDUE: f"time >= now() - {milliseconds(self.look_back)}ms",
+            State.ON_TIME: f"time >= now() - {milliseconds(self.on_time)}ms",
+        }
+        if self.last_window:
+            last = format_time(self.last_window)
+            times[State.COMPLETE] = f"time >= '{last}' AND time <= '{last}'"
+        found = (
+            self._of_releases(f'count("end") * 0 + {state} AS "state"', span)
+            for state, span in times.items()
         )
+        return f'SELECT max("state") AS "{FIGURE}" FROM ({"), (".join(found)})'
 
-    def provisional(self, field: str, tail: timedelta) -> str:
-        return self._per_interval(
-            f'mean({_quote(field)}) * 0 + 1 AS "{PROVISIONAL}"',
-            f"time >= {self.end_ms}ms - {milliseconds(tail)}ms",
-        )
+    def budgets(self) -> str:
+        return self._of_releases('"epsilon" AS "ε"', _IN_RANGE)
 
-    def latest(self, field: str) -> str:
-        return self._of_releases(f"last({_quote(field)})")
-
-    def released_until(self) -> str:
-        return self._of_releases('round(last("end") / 1000000)')
-
-    def seconds_behind(self) -> str:
-        return self._of_releases('(${__to} - last("end") / 1000000) / 1000')
-
-    def releases_per_interval(self) -> str:
-        counts = self._of_releases('count("end") AS "windows"')
-        return f"{counts} AND $timeFilter {self._intervals}"
+    def marks(self) -> str:
+        columns = '"note" AS "text", "since" / 1000000 AS "since"'
+        return self._of_releases(columns, f"\"note\" != '' AND {_IN_RANGE}")

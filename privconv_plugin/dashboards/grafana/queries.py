@@ -1,19 +1,55 @@
 """The queries that a dashboard needs, whatever their language."""
 
+import math
 import re
 from abc import ABC, abstractmethod
-from datetime import timedelta
-
-import numpy as np
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from enum import IntEnum
+from typing import Literal
 
 from privconv_plugin.config.stream import StreamConfig
-from privconv_plugin.stores.base import RELEASES_SUFFIX
+from privconv_plugin.dashboards.grafana.spans import CHUNK, overdue_after
+from privconv_plugin.errors import InputError
+from privconv_plugin.stores.base import PROVISIONAL_SUFFIX, RELEASES_SUFFIX
+from privconv_plugin.timeline import HOUR, longest, to_nanoseconds
 
-VALUE, LOW, HIGH, PROVISIONAL = "published", "95% low", "95% high", "provisional"
-"""The names of the series in a filter's panel."""
+Columns = Mapping[str, str]
+"""Names, each with its formula of `{value}` and `{stderr}`, which all three languages can read."""
+
+Shape = Literal["time_series", "table"]
+
+FIGURE = "figure"
+"""The column of a query that answers with one value."""
+
+BETWEEN_TAGS = " · "
 
 # Grafana's InfluxDB data source gives these a meaning of its own.
 _RESERVED = ("col", "interval", "timeFilter")
+_MACRO = re.compile(r"(?:\$\{?|\[\[)__|\$interval|\$timeFilter")
+# Every time zone's offset is a multiple of this.
+_QUARTER_HOUR_MS = 900_000
+_RECORDS_BEFORE_THE_RANGE = 100
+
+
+class State(IntEnum):
+    OVERDUE = 1
+    ON_TIME = 2
+    COMPLETE = 3
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Which of the chosen groups are read, and which of them stay apart.
+
+    Unless they are `summed`, a step that has several series for one group is left blank. Those are
+    from a time when the stream had another tag, and none of them is the series that was asked for.
+    """
+
+    by: tuple[str, ...] = ()
+    summed: bool = False
+    only: Mapping[str, str] = field(default_factory=dict)
 
 
 def milliseconds(duration: timedelta) -> int:
@@ -23,84 +59,144 @@ def milliseconds(duration: timedelta) -> int:
 class Queries(ABC):
     """Query text as it stands before Grafana fills in variables and macros.
 
-    A chosen tag value enters a query only inside a regular expression, because `regex` is the one
-    format of Grafana's that escapes both backslashes and the delimiter.
+    Every query is bounded in time, because InfluxDB 3 Core limits the files that one may read.
     """
 
-    def __init__(self, config: StreamConfig) -> None:
+    overwrites: bool | None = None
+    """The default of `sink.overwrite` on the servers that speak the language, if they agree."""
+    has_file_limit = True
+
+    def __init__(self, config: StreamConfig, variables: bool = True) -> None:
         assert config.sink.bucket is not None
         assert config.sink.measurement is not None
-        self.stream = config.name
-        self.bucket = config.sink.bucket
+        self.config, self.bucket = config, config.sink.bucket
         self.measurement = config.sink.measurement
         self.releases = self.measurement + RELEASES_SUFFIX
-        self.offset_ms = _grid_offset_ms(config)
-        self.names = [self.stream, self.bucket, self.measurement, *config.tags]
-        self.names += [spec.name for spec in config.filters]
+        self.tails = self.measurement + PROVISIONAL_SUFFIX
+        if config.sink.overwrite is not None:
+            self.overwrites = config.sink.overwrite
 
+        self.step = longest(config.step)
+        self.window = longest(config.window)
+        self.look_back = _RECORDS_BEFORE_THE_RANGE * max(self.window, CHUNK)
+        # Longer steps can be local days or months, which no fixed interval fits, and they are few.
+        self.averages = config.step <= HOUR
+        step_ms = milliseconds(self.step)
+        self.grain_ms = step_ms if self.averages else math.gcd(step_ms, _QUARTER_HOUR_MS)
+        """Intervals of this length, counted from `origin_ms`, hold one step's start at most."""
+        self.origin_ms = to_nanoseconds(config.start) // 1_000_000
+
+        self.names = [config.name, self.bucket, self.measurement, *config.tags]
+        self.names += [spec.name for spec in config.filters]
         # Grafana leaves `$word` as it is unless a variable has that name, so none is given one.
-        values = [value for values in config.source.group_by.values() for value in values]
+        words = [value for values in config.source.group_by.values() for value in values]
+        words += [text for spec in config.filters for text in (spec.title, spec.unit) if text]
         self._taken = {
             *_RESERVED,
-            *re.findall(r"(?:\$\{?|\[\[)(\w+)", " ".join(self.names + values), re.A),
+            *(f"tag_{tag}" for tag in config.tags),
+            *re.findall(r"(?:\$\{?|\[\[)(\w+)", " ".join(self.names + words), re.A),
         }
-        self.datasource_variable = self._new_variable("datasource")
-        self.end_variable = self._new_variable("released_until")
-        self.tag_variables = {tag: self._new_variable(tag) for tag in config.tags}
+        self.has_variables = variables
+        self.datasource_variable = self.new_variable("datasource")
+        self.tag_variables = {tag: self.new_variable(tag) for tag in config.tags if variables}
 
-    def _new_variable(self, wanted: str) -> str:
+    def new_variable(self, wanted: str) -> str:
         name = re.sub(r"\W", "_", wanted, flags=re.A).lstrip("_") or "tag"
         while name in self._taken:
             name += "_"
         self._taken.add(name)
         return name
 
-    def chosen(self, before: str | None = None) -> dict[str, str]:
-        """For each tag, or each that precedes `before`, the pattern of its chosen value."""
-        tags = list(self.tag_variables)
-        earlier = tags if before is None else tags[: tags.index(before)]
-        return {tag: f"/^${{{self.tag_variables[tag]}:regex}}$/" for tag in earlier}
+    def refuse_macros(self, language: str) -> None:
+        for name in self.names:
+            if macro := _MACRO.search(name):
+                raise InputError(
+                    f"Grafana would read {macro[0]!r} in the name {name!r} as a macro, and "
+                    f"{language} has no way to escape it.",
+                    "Rename it, or use --language flux.",
+                )
+
+    def pattern(self, tag: str) -> str:
+        """The chosen values. Of Grafana's formats, only `regex` escapes \\ and the delimiter."""
+        name = self.tag_variables.get(tag)
+        return f"/^${{{name}:regex}}$/" if name else "/./"
+
+    def all_values(self, tag: str) -> str:
+        """What All stands for, so that no query lists thousands of groups."""
+        return ".+"
+
+    def hidden_variables(self) -> dict[str, str]:
+        """Names, each with its query."""
+        return {}
 
     @property
-    def end_ms(self) -> str:
-        """The end of the latest release. The zero keeps it a number until there is one."""
-        return f"0${{{self.end_variable}}}"
+    def finds_the_tail(self) -> bool:
+        """Whether a query can tell where the newest release ends."""
+        return True
+
+    def tail_span(self, steps: int) -> timedelta:
+        """From a release's end to a little before its `steps` newest points, however uneven."""
+        return (steps + 0.5) * self.config.step
+
+    def beyond_the_range(self, steps: int) -> timedelta:
+        """The tail of a window that starts this long after the time range lies outside it."""
+        return (steps + 1) * self.step + self.window
+
+    @property
+    def on_time(self) -> timedelta:
+        """The greatest age that the latest record, stamped with its window's start, should have."""
+        return self.window + overdue_after(self.config)
+
+    @property
+    def last_window(self) -> datetime | None:
+        timeline, end = self.config.timeline, self.config.end
+        return timeline.window_start(timeline.windows_ended_by(end) - 1) if end else None
+
+    def tail_transformations(self, references: str) -> list[dict[str, object]]:
+        """What Grafana must do to the answers of `tail` and `tail_shading` before it draws them."""
+        return []
+
+    @abstractmethod
+    def target(self, query: str, shape: Shape, by: Sequence[str] = ()) -> dict[str, object]:
+        """The query for the data source. A series is named `<column> <values of the tags by>`."""
 
     @abstractmethod
     def tag_values(self, tag: str) -> str:
-        """The published values of `tag`, given the values chosen for the tags before it."""
+        """The values of `tag` that are published in the time range."""
 
     @abstractmethod
-    def band(self, field: str) -> str:
-        """VALUE, LOW and HIGH for the chosen group, averaged to the panel's interval."""
+    def series(
+        self, name: str, reading: Reading, columns: Columns, averaged: bool, newest: int = 0
+    ) -> str:
+        """A filter's points, or only the `newest` that were released.
+
+        Groups have independent noise, so the variance of their sum is the sum of theirs.
+        """
 
     @abstractmethod
-    def provisional(self, field: str, tail: timedelta) -> str:
-        """PROVISIONAL, which is 1 in each interval that has a point in the latest `tail`."""
+    def tail(self, name: str, reading: Reading, columns: Columns, steps: int) -> str:
+        """The newest provisional points, where the sink keeps them apart."""
+
+    def tail_shading(self, name: str, columns: Columns, steps: int) -> str:
+        """`columns` once for each step of the tail."""
+        return self.tail(name, Reading(summed=True), columns, steps)
 
     @abstractmethod
-    def latest(self, field: str) -> str:
-        """A field of the latest release."""
+    def newest(self, reading: Reading, columns: Mapping[str, Columns]) -> str:
+        """A table: a row per group, with the last point in the time range of each filter named."""
 
     @abstractmethod
-    def released_until(self) -> str:
-        """The end of the latest release, in milliseconds since 1970."""
+    def recorded(self, name: str) -> str:
+        """A table: FIGURE, a field of the latest release. `end` is in milliseconds."""
 
     @abstractmethod
-    def seconds_behind(self) -> str:
-        """From the end of the latest release to the end of the time range; negative if past it."""
+    def state(self) -> str:
+        """FIGURE, the stream's State by the server's clock. No row if no release is found."""
 
     @abstractmethod
-    def releases_per_interval(self) -> str:
-        """How many released windows start in each interval."""
+    def budgets(self) -> str:
+        """The ε of each window that starts in the time range."""
 
-
-def _grid_offset_ms(config: StreamConfig) -> int:
-    """The shift from InfluxDB's intervals, which count from 1970, to the stream's steps.
-
-    Where steps follow daylight saving it is the earlier of the two, so that each has an interval.
-    """
-    step = milliseconds(config.step)
-    count = min(timedelta(days=366) // config.step, 5000)
-    edges = config.timeline.step_edges(range(count)) // 1_000_000
-    return int((edges - step * np.arange(len(edges))).min()) % step
+    @abstractmethod
+    def marks(self) -> str:
+        """A table of the releases with a note: `time`, `text`, and `since` in milliseconds."""

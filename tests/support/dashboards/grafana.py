@@ -1,92 +1,98 @@
-"""What Grafana does between a dashboard's JSON and InfluxDB, so that its queries can be run.
-
-The rules are those of the InfluxDB data source and of Grafana's variable interpolation: variables
-are filled in by the browser, then macros by the server, both without regard to quotes.
-"""
+"""A dashboard's queries, run without a browser. Variables are filled in by Grafana's rules."""
 
 import re
+from datetime import timedelta
 
-from privconv_plugin.timeline import format_time, to_nanoseconds
+from privconv_plugin.timeline import to_nanoseconds
+from tests.support.dashboards.datasource import Request
 
 _REFERENCE = re.compile(
     r"\$(?P<bare>\w+)|\[\[(?P<old>\w+)(?::\w+)?\]\]|\$\{(?P<braced>\w+)(?::(?P<format>[^}]+))?\}",
     re.ASCII,
 )
-_FLUX_MACRO = re.compile(r"[A-Za-z]+\.([A-Za-z]+)")
 
 
 def milliseconds(moment):
     return to_nanoseconds(moment) // 1_000_000
 
 
-class Viewer:
-    """A dashboard, open on a time range. `run` takes a query and returns its rows as dicts."""
+def _formatted(values, kind):
+    if kind == "sqlstring":
+        return ",".join("'" + each.replace("'", "''").replace('"', '\\"') + "'" for each in values)
+    assert kind == "regex"
+    return "(" + "|".join(re.sub(r"([\\^$*+?.()|\[\]{}/])", r"\\\1", each) for each in values) + ")"
 
-    def __init__(self, board, language, run, start, end, interval, **choices):
-        self.board, self._language, self._run = board, language, run
-        self._start, self._end = start, end
-        self._interval_ms = int(interval.total_seconds() * 1000)
-        self._values = {
-            "__from": str(milliseconds(start)),
-            "__to": str(milliseconds(end)),
-            "__interval": "$__interval",
-            "__interval_ms": "$__interval_ms",
-        }
+
+def series_of(frames):
+    """Each series' points that have a value, by the name that Grafana would give it."""
+    found = {}
+    for frame in frames:
+        times, *fields = frame["fields"]
+        for field in fields:
+            name = " ".join([field["name"], *field.get("labels", {}).values()])
+            points = zip(times["values"], field["values"], strict=True)
+            if points := {time: value for time, value in points if value is not None}:
+                found[field["config"].get("displayNameFromDS", name)] = points
+    return found
+
+
+class Viewer:
+    """A dashboard, open on a time range. Each choice is a list of a tag's values."""
+
+    def __init__(self, board, source, start, end, interval=timedelta(minutes=1), **choices):
+        self.board, self._source = board, source
+        self._times = milliseconds(start), milliseconds(end), int(interval.total_seconds() * 1000)
+        self._values = {"__from": str(self._times[0]), "__to": str(self._times[1])}
+        self._values |= {name: f"${name}" for name in ("__interval", "__interval_ms")}
         self.options = {}
-        for variable in board["templating"]["list"]:
+        for variable in board["templating"].get("list", []):
             if variable["type"] == "datasource":
                 self._values[variable["name"]] = "some-uid"
                 continue
-            # A variable's query is interpolated twice.
-            rows = self._rows(self.interpolate(variable["query"]))
             label = variable.get("label", variable["name"])
-            self.options[label] = sorted({_option(row) for row in rows})
-            first = next(iter(self.options[label]), "")
-            self._values[variable["name"]] = choices.get(label, first)
+            self.options[label] = self._options(variable["query"])
+            default = variable.get("allValue") or next(iter(self.options[label]), "")
+            self._values[variable["name"]] = choices.get(label, default)
+
+    def _options(self, asked):
+        # A variable's query is interpolated twice.
+        query = self.interpolate(asked["query"])
+        target = {"query": query, "rawSql": query, "format": "table"}
+        frames = self._answer(target, asked.get("maxDataPoints", 1000))
+        values = (value for frame in frames for value in frame["fields"][-1]["values"])
+        return sorted({each if isinstance(each, str) else f"{each:.17g}" for each in values})
 
     def interpolate(self, text):
         def fill(found):
-            value = self._values.get(found["bare"] or found["old"] or found["braced"])
-            if value is None:
-                return found[0]
-            if found["format"] is None:
-                return value
-            assert found["format"] == "regex"
-            return "".join("\\" + char if char in r"\^$*+?.()|[]{}/" else char for char in value)
+            value = self._values.get(found["bare"] or found["old"] or found["braced"], found[0])
+            return value if isinstance(value, str) else _formatted(value, found["format"])
 
         return _REFERENCE.sub(fill, text)
 
-    def _expand_macros(self, query):
-        interval = f"{self._interval_ms}ms"
-        if self._language == "flux":
-            macros = {
-                "timeRangeStart": format_time(self._start),
-                "timeRangeStop": format_time(self._end),
-                "windowPeriod": interval,
-            } | dict.fromkeys(["bucket", "defaultBucket", "organization"], '"other"')
-            query = _FLUX_MACRO.sub(lambda found: macros.get(found[1], found[0]), query)
-        else:
-            times = "time >= {__from}ms and time <= {__to}ms".format_map(self._values)
-            query = query.replace("$timeFilter", times).replace("$interval", interval)
-        query = query.replace("$__interval_ms", str(self._interval_ms))
-        return query.replace("$__interval", interval)
+    def _answer(self, target, max_points=1000):
+        texts = {key: target[key] for key in ("query", "rawSql", "alias") if key in target}
+        filled = {key: self.interpolate(text) for key, text in texts.items()}
+        return self._source.answer(target | filled, Request(*self._times, max_points))
 
-    def _rows(self, query):
-        return self._run(self._expand_macros(self.interpolate(query)))
+    def frames(self, title):
+        """What the queries of the first panel with this title answer."""
+        panel = next(each for each in self.board["panels"] if each["title"] == title)
+        limit = panel.get("maxDataPoints", 1000)
+        return [frame for target in panel["targets"] for frame in self._answer(target, limit)]
 
-    def panel(self, title):
-        """The rows of each query of the panel whose title, as shown, starts with `title`."""
-        panels = self.board["panels"]
-        (panel,) = (each for each in panels if self.interpolate(each["title"]).startswith(title))
-        return [self._rows(target["query"]) for target in panel["targets"]]
+    def series(self, title):
+        return series_of(self.frames(title))
+
+    def rows(self, title):
+        """A table's or a figure's rows, without their times."""
+        rows = []
+        for frame in self.frames(title):
+            fields = [field for field in frame["fields"] if field["type"] != "time"]
+            names = [field["config"].get("displayNameFromDS", field["name"]) for field in fields]
+            cells = zip(*(field["values"] for field in fields), strict=True)
+            rows += [dict(zip(names, row, strict=True)) for row in cells]
+        return rows
 
     def figure(self, title):
-        """The number that a stat panel shows, or None."""
-        (rows,) = self.panel(title)
-        (number,) = [value for row in rows for key, value in row.items() if key != "time"] or [None]
-        return number
-
-
-def _option(row):
-    (value,) = (value for key, value in row.items() if key not in ("time", "key"))
-    return value if isinstance(value, str) else f"{value:.0f}"
+        (row,) = self.rows(title) or [{"figure": None}]
+        return row["figure"]

@@ -1,0 +1,96 @@
+"""The newest values with their ±: headline figures, and the table of the largest groups."""
+
+from collections.abc import Sequence
+
+from grafana_foundation_sdk.builders import common, stat, table
+from grafana_foundation_sdk.models import common as styles
+
+from privconv_plugin.dashboards.grafana.curves import MARGIN, VALUE, Curve
+from privconv_plugin.dashboards.grafana.panels import (
+    Source,
+    color,
+    custom,
+    kept_apart,
+    named,
+    settings,
+    transformation,
+)
+from privconv_plugin.dashboards.grafana.queries import Reading
+
+_MOST_HEADLINES = 4
+_MOST_GROUPS = 20
+_ABOUT_THE_MARGIN = "The noiseless value lies within ± of it about 95% of the time."
+
+
+def _final(shown: Sequence[Curve]) -> Sequence[Curve]:
+    """An HP filter's newest point will change, so any other filter makes a better figure."""
+    return [curve for curve in shown if not curve.unsettled] or shown
+
+
+def headlines(source: Source, shown: Sequence[Curve]) -> list[stat.Panel]:
+    """One for each filter that comes to one number, or to one for each of the source's fields."""
+    config = source.queries.config
+    apart = kept_apart(config)
+    is_total = apart != config.tags
+    choices = [{tag: field} for tag in apart for field in config.source.fields] or [{}]
+    return [
+        _headline(source, curve, Reading(summed=is_total, only=only))
+        for curve in _final(shown)
+        if curve.adds_up or not is_total
+        for only in choices
+    ][:_MOST_HEADLINES]
+
+
+def _headline(source: Source, curve: Curve, reading: Reading) -> stat.Panel:
+    about = (
+        "The last point in the time range" + ", added up over the chosen groups" * reading.summed
+    )
+    query = source.queries.newest(reading, {curve.name: {"value": VALUE, "±": MARGIN}})
+    panel = (
+        source.figure(
+            ", ".join([curve.label, *reading.only.values(), "latest"]),
+            f"{about}. {_ABOUT_THE_MARGIN} {curve.caveat}",
+        )
+        .height(4)
+        .unit(curve.unit)
+        .no_value("no release")
+        .orientation(styles.VizOrientation.HORIZONTAL)
+        .text_mode(styles.BigValueTextMode.VALUE_AND_NAME)
+        .text(common.VizTextDisplayOptions().title_size(16).value_size(28))
+        .color_mode(styles.BigValueColorMode.VALUE)
+        .color_scheme(color("text"))
+        .override_by_name("value", settings(color=color("blue").build()))
+        .with_target(source.target(query, "table"))
+    )
+    return panel if curve.decimals is None else panel.decimals(curve.decimals)
+
+
+def largest_groups(source: Source, shown: Sequence[Curve]) -> table.Panel:
+    tags, shown = source.queries.config.tags, _final(shown)
+    # A title may be anything, so the queries name their columns by position.
+    columns = {
+        curve.name: {f"value {n}": VALUE, f"margin {n}": MARGIN} for n, curve in enumerate(shown)
+    }
+    order = [*tags, *(column for own in columns.values() for column in own)]
+    panel = (
+        source.titled(
+            table.Panel(),
+            "Largest groups",
+            f"Each filter's last point in the time range, for up to {_MOST_GROUPS} of the chosen "
+            f"groups, in the order of {shown[0].label}. {_ABOUT_THE_MARGIN}",
+        )
+        .min_width(70)
+        .with_target(source.target(source.queries.newest(Reading(tags), columns), "table"))
+        .with_transformation(transformation("filterFieldsByName", include={"names": order}))
+        .with_transformation(
+            transformation("organize", indexByName={name: n for n, name in enumerate(order)})
+        )
+        .with_transformation(transformation("sortBy", sort=[{"field": "value 0", "desc": True}]))
+        .with_transformation(transformation("limit", limitField=_MOST_GROUPS))
+    )
+    for curve, (value, margin) in zip(shown, columns.values(), strict=True):
+        digits = [] if curve.decimals is None else settings(decimals=curve.decimals)
+        panel.with_override(named(value, margin), settings(unit=curve.unit) + digits)
+        panel.override_by_name(value, settings(displayName=curve.label))
+        panel.override_by_name(margin, settings(displayName="±") + custom(align="left"))
+    return panel

@@ -1,0 +1,44 @@
+"""The pickers at the top of the dashboard."""
+
+from grafana_foundation_sdk.builders import dashboard
+from grafana_foundation_sdk.models import dashboard as models
+
+from privconv_plugin.config.limits import MAX_GROUPS
+from privconv_plugin.dashboards.grafana.charts import COLORS
+from privconv_plugin.dashboards.grafana.panels import Source
+
+
+def _from_query(source: Source, name: str, query: str) -> dashboard.QueryVariable:
+    return (
+        dashboard.QueryVariable(name)
+        .datasource(source.reference)
+        # Grafana cuts a Flux answer at ten times maxDataPoints, which is 1,000 unless it is given.
+        .query({"refId": name, "query": query, "maxDataPoints": MAX_GROUPS})
+        .allow_custom_value(False)
+        # Each refresh of the dashboard counts as a change of its time range.
+        .refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
+    )
+
+
+def query_variables(source: Source) -> list[dashboard.QueryVariable]:
+    queries, variables = source.queries, []
+    are_many = queries.config.source.group_count > 10 * len(COLORS)
+    for tag, name in queries.tag_variables.items():
+        chosen = models.VariableOption(text=["All"], value=["$__all"])
+        if are_many and (first := list(queries.config.source.group_by[tag][:3])):
+            chosen = models.VariableOption(text=first, value=first)
+        variables.append(
+            _from_query(source, name, queries.tag_values(tag))
+            .label(tag)
+            .sort(models.VariableSort.ALPHABETICAL_ASC)
+            .multi(True)
+            .include_all(True)
+            .all_value(queries.all_values(tag))
+            .current(chosen)
+        )
+    for name, query in queries.hidden_variables().items():
+        hidden = _from_query(source, name, query).hide(models.VariableHide.HIDE_VARIABLE)
+        # A link that carried its value would show that day's tail for ever. No builder sets this.
+        hidden.build().skip_url_sync = True
+        variables.append(hidden)
+    return variables
