@@ -55,6 +55,7 @@ def preview_stream(
     config, windows = stream.model_copy(update={"start": start, "end": end}), range(len(own))
     with scratch_ledger() as ledger, connected(config, connections) as source:
         objections = list(_objections(config, source, windows, connections))
+        objections += _unguarded_end(stream, source)
         journal = Journal(ledger, config.name)
         kept = rehearse(config, journal, source, windows)
         overview = overview_of(config, journal, every_step=True) if kept.groups else None
@@ -124,6 +125,19 @@ def _objections(
             yield f"A run would wait. {waiting.cause}"
     except InputError as refusal:
         yield f"A run would be refused. {refusal.cause} {refusal.remedy}"
+
+
+def _unguarded_end(stream: StreamConfig, source: Source) -> Iterator[str]:
+    """A rehearsal stops where the events do, but a run does not."""
+    now = datetime.now(UTC)
+    if stream.source.ready or not (due := stream.windows_due(now)):
+        return
+    last = stream.timeline.window_start(due - 1)
+    if not source.has_events(to_nanoseconds(last), to_nanoseconds(now)):
+        yield (
+            f"The events stop before the last window that is due, from {format_time(last)}. A run "
+            "would release the rest as zeros, for good. Set `source.ready` or `end`."
+        )
 
 
 def _denoised_otherwise(config: StreamConfig, journal: Journal) -> dict[str, Lines]:

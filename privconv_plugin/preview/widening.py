@@ -16,7 +16,7 @@ from privconv_plugin.stores.opening import open_source
 Result = TypeVar("Result")
 
 # In an export of InfluxDB these choose between retellings of the same events.
-_ALWAYS_KEPT = ("_field", "_measurement")
+_ALWAYS_KEPT = ("_field", "_measurement", "iox::measurement")
 _KEPT_IF_NEEDED = (*_ALWAYS_KEPT, "result", "name")
 
 

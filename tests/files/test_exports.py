@@ -121,6 +121,26 @@ def test_another_zone_in_a_name_is_asked_for(file_source, name):
         hours(file_source(f"{name}\n2026-01-01 00:00\n", NEW_YORK, time=name, **ONLY_TIMES))
 
 
+@pytest.mark.parametrize("name", ["Uhrzeit", "Heure", "Hour (0-23)", "event_hour", "Local Time"])
+def test_a_clock_under_another_name_is_not_left_unused(file_source, name):
+    with pytest.raises(InputError, match="counted at midnight"):
+        hours(file_source(f"date,{name}\n2026-01-01,7\n", **ONLY_TIMES))
+
+
+@pytest.mark.parametrize("cell", ["09:00-10:00", "9-10"])
+def test_the_end_of_an_hours_range_is_no_offset(file_source, cell):
+    with pytest.raises(InputError, match="range of hours"):
+        hours(file_source(f"date,hour\n2026-01-01,{cell}\n", time=["date", "hour"], **ONLY_TIMES))
+
+
+def test_the_measurements_of_an_influxdb_3_export_are_not_added_up(file_source):
+    text = "iox::measurement,time,count\nclicks,2026-01-01,4\nviews,2026-01-01,30\n"
+    with pytest.raises(InputError, match="several measurements: 'clicks', 'views'"):
+        totals(file_source(text, group_by=None))
+    chosen = file_source(text, group_by=None, where={"iox::measurement": "clicks"})
+    assert totals(chosen) == {(0,): 4}
+
+
 def test_a_pattern_that_ends_in_z_is_utc(file_source):
     keys = {"time_format": "%Y-%m-%dT%H:%MZ", **ONLY_TIMES}
     assert hours(file_source("time\n2026-01-01T00:00Z\n", NEW_YORK, **keys)) == [0]
@@ -192,6 +212,7 @@ def test_a_tag_in_another_form_stops_any_read(file_source, cells, wrong, right, 
     "ids",
     [
         *(["7", cell] for cell in ("4.12345E+17", "4,12345E+17", "4E+17", "4.1234567890123E17")),
+        *(["7", cell] for cell in ("4.12345e17", "4.12345e+17")),
         ["7", "412345678901234000", "412345678901235000", "512345678901235000"],
         [7.0, 9007199254740993.0],
     ],

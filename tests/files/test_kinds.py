@@ -172,6 +172,17 @@ def test_a_new_part_is_seen_by_the_next_read_and_stops_one_under_way(file_source
         list(chunks)
 
 
+@pytest.mark.parametrize("name", ["a (1).csv", "a - Copy.csv", "a copy 2.csv", "a.csv.bak"])
+def test_a_copy_among_the_parts_is_refused(file_source, tmp_path, name):
+    (folder := tmp_path / "downloads").mkdir()
+    (folder / "a.csv").write_text("time,campaign,count\n2026-01-01,007,1\n")
+    (folder / name).write_text("time,campaign,count\n2026-01-01,007,20\n")
+    assert totals(file_source("", path=str(folder))) == {("007", 0): 21}
+    (folder / name).write_bytes((folder / "a.csv").read_bytes())
+    with pytest.raises(InputError, match="would count twice"):
+        totals(file_source("", path=str(folder)))
+
+
 def test_faults_among_parts_are_named(file_source, exports):
     with pytest.raises(InputError, match=r"no file like .*views"):
         file_source("", path=str(exports / "views-*")).connect()

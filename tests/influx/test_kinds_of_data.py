@@ -146,6 +146,15 @@ def test_a_pattern_is_refused_unless_it_is_a_real_value(rig):
     assert rig.published() == {("spring", T0): 1}
 
 
+@pytest.mark.parametrize(("stored", "listed"), [("200.0", "200"), ("True", "true")])
+def test_a_tag_in_another_form_is_refused(rig, stored, listed):
+    rig.write(f"clicks,campaign={stored} count=4i {T0}")
+    with pytest.raises(InputError, match="only in another form"):
+        run(rig.config({"group_by": {"campaign": [listed]}}))
+    run(rig.config({"group_by": {"campaign": [stored]}}))
+    assert rig.published() == {(stored, T0): 4}
+
+
 def test_a_name_in_another_retention_policy_is_refused(rig):
     if rig.version != 1:
         pytest.skip("Only InfluxDB 1.x has retention policies.")

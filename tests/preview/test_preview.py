@@ -109,6 +109,12 @@ def test_an_outage_is_a_gap_and_a_quiet_night_is_not(workspace, preview):
     assert preview()["gaps"] == [gap]
 
 
+def test_it_warns_that_a_run_would_go_past_the_last_event(workspace, preview):
+    assert "as zeros" in said(preview(end=hour(11)))
+    assert "as zeros" not in said(preview(end=hour(10)))
+    assert "as zeros" not in said(preview(source=workspace.source(ready="events")))
+
+
 def test_a_counter_is_noticed_and_then_read_as_one(workspace, preview):
     workspace.write_counts(spring=1000 + 10 * np.arange(120))
     summed = preview()

@@ -109,6 +109,48 @@ def test_what_looks_cumulative(workspace, values, expected):
     assert looks_cumulative(workspace.config(), T0, T0 + DAY) == expected
 
 
+def test_neither_a_small_counter_nor_a_column_of_ids_hides_a_running_total(workspace):
+    rows = [(n / 2, "a", value) for n, value in enumerate(READINGS)]
+    rows += [(n / 2, "b", 50 + 10 * n) for n in range(6)]
+    write(workspace, "host,count,id", [(*row, f"id-{n}") for n, row in enumerate(rows)])
+    with pytest.raises(InputError, match="aggregate: counter"):
+        run(workspace, 1)
+    write(workspace, "host,count", [(0, f"h{n}", 1000 + n) for n in range(20)])
+    assert run(workspace, 1).released == 1
+
+
+@pytest.mark.parametrize(
+    "value", ["web?", "web1|db", "web[0-9]", "!db", "web1,web2", "{web1,db}", "$host"]
+)
+def test_a_pattern_is_refused_unless_a_row_has_it(workspace, value):
+    write(workspace, "host,count", [(0, "web1", 4)])
+    with pytest.raises(InputError, match="values are literal"):
+        run(workspace, 1, where={"host": value})
+    write(workspace, "host,count", [(0, f'"{value}"', 4)])
+    run(workspace, 1, where={"host": value})
+    assert counts(workspace) == [4]
+
+
+@pytest.mark.parametrize(("stored", "listed"), [("2134", "02134"), ("1", "true")])
+def test_a_tag_that_became_a_number_is_refused(workspace, stored, listed):
+    write(workspace, "code,count", [(0, stored, 4), (0, "10001", 1)])
+    groups = {"code": [listed, "10001"]}
+    with pytest.raises(InputError, match="only in another form"):
+        run(workspace, 1, group_by=groups)
+    write(workspace, "code,count", [(0, stored, 4), (0, listed, 1)])
+    assert run(workspace, 1, group_by=groups).released == 1
+
+
+def test_empty_json_lines_are_a_time_with_no_events(workspace):
+    (folder := workspace.folder / "logs").mkdir()
+    (folder / "0.jsonl").touch()
+    with pytest.raises(WaitingError, match="has no rows"):
+        run(workspace, 2, path=str(folder))
+    (folder / "1.jsonl").write_text(f'{{"time": "{at(1)}", "count": 4}}')
+    run(workspace, 2, path=str(folder))
+    assert counts(workspace) == [0, 4]
+
+
 def test_a_person_has_their_whole_bound_in_each_field(workspace):
     write(workspace, "user,views,clicks", [(0.1, "ann", 9, 2), (0.2, "bo", 1, 7), (0.3, "", 5, 5)])
     run(workspace, 1, {"person": "user", "max_events": 3}, field=["views", "clicks"])
@@ -123,7 +165,7 @@ def test_groups_are_discovered_for_each_field_at_a_higher_threshold(workspace):
     scales = []
     for source in ({}, {"field": ["views", "clicks"]}, {"aggregate": "counter"}):
         terms = Terms.of(workspace.config(source=workspace.source(**found, **source)))
-        scales.append(terms.selection(terms.costs.selection).scale)
+        scales.append(terms.selection(terms.costs.selection, workspace.config().timeline).scale)
     assert scales[1:] == pytest.approx([2**0.5 * scales[0]] * 2)
 
 

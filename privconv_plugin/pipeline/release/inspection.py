@@ -4,7 +4,7 @@ Only a verdict leaves this module.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -21,7 +21,12 @@ from privconv_plugin.timeline import to_nanoseconds
 
 _SAMPLE_ROWS = 50_000
 _MANY_READINGS = 12
-_PATTERN = re.compile(r"(?s)([=!]~.*|/.+/i?|.*\*.*|\^.+|%.+|[^%]*[^%\d\s]%|!=.+|[<>]=?\s*\d.*)")
+_FEW_READINGS = 4
+_PATTERN = re.compile(
+    r"(?s)[=!]~.*|/.+/i?|.*\*.*|\^.+|%.+|[^%]*[^%\d\s]%|!.+|[<>]=?\s*\d.*"
+    r"|\S+\?|\S*\[\w+-\w+\]\S*|\S+[|,]\S+|\$\{?[A-Za-z].*"
+)
+_BOOLEANS = (("true", "True", "TRUE", "1"), ("false", "False", "FALSE", "0"))
 _USE_COUNTER = (
     "If it is a running total, write `aggregate: counter`: summed, one event is counted in every "
     "later reading, and the guarantee fails."
@@ -46,7 +51,7 @@ class _Movement:
         """It nearly always rises; or, in a small sample, it creeps up and only falls far."""
         if self.rises >= _MANY_READINGS and self.falls * 20 <= self.rises:
             return True
-        creeps = self.slight_rises >= max(3, self.rises / 2, 3 * self.falls)
+        creeps = self.slight_rises >= 3 and self.rises >= 3 * self.falls
         return creeps and not self.slight_falls
 
 
@@ -67,6 +72,7 @@ def inspect_records(
     if span[0] >= span[1]:
         return ()
     warnings = list(_patterns(config, span, connections))
+    _require_listed_forms(config, span, connections)
     for one in each_field(config) if config.source.aggregate != "count" else ():
         warnings += _judge(one, _movement(one, *span, connections))
     return tuple(warnings)
@@ -83,9 +89,9 @@ def _judge(config: StreamConfig, movement: _Movement) -> Iterator[str]:
             )
         if movement.is_cumulative:
             yield f"{field} looks cumulative. {_USE_COUNTER}"
-    elif movement.readings >= _MANY_READINGS and movement.series == movement.readings:
+    elif movement.readings >= _FEW_READINGS and movement.series == movement.readings:
         cause = f"{field} has one reading in each series, and a first reading counts as 0."
-        if source.path and source.series is None:
+        if source.path and source.series is None and movement.readings >= _MANY_READINGS:
             raise InputError(cause, "List the columns that tell counters apart: `series: [host]`.")
         yield f"{cause} Make sure that no tag changes with every reading."
     elif movement.slight_falls >= max(_MANY_READINGS, movement.rises / 4):
@@ -114,8 +120,9 @@ def _movement(
     rows = pl.concat(chunks).sort("time")
     series = pl.struct(pl.exclude("time", "value"))
     value, before = pl.col("value"), pl.col("before")
-    rises, falls = value > before, value < before
-    counts = rows.with_columns(before=value.shift().over(series)).select(
+    rises, falls = (value > before) & pl.col("is_later"), value < before
+    is_later = pl.col("time").diff().over(series) > 0
+    counts = rows.with_columns(before=value.shift().over(series), is_later=is_later).select(
         readings=pl.len(),
         series=before.null_count(),
         rises=rises.sum(),
@@ -149,13 +156,54 @@ def _patterns(
             yield f"{cause} {remedy}"
 
 
+def _require_listed_forms(
+    config: StreamConfig, span: tuple[int, int], connections: ConnectionLookup | None
+) -> None:
+    """A tag that went through a column of numbers or booleans is no longer the listed text."""
+    ones = each_field(config)
+
+    def occurs(tag: str, values: Iterable[str]) -> bool:
+        # A file's reader refuses some of these forms itself, with the line.
+        with suppress(InputError):
+            return any(_occurs(one, {tag: tuple(values)}, span, connections) for one in ones)
+        return False
+
+    for tag, values in [*ones[0].source.where.items(), *ones[0].source.group_by.items()]:
+        for forms_of in (_as_floats, _without_zeros, _as_booleans):
+            forms = {value: forms_of(value) for value in values if not isinstance(values, str)}
+            listed = [value for value in forms if forms[value]]
+            others = sorted({form for value in listed for form in forms[value]} - forms.keys())
+            if others and not occurs(tag, listed) and occurs(tag, others):
+                raise InputError(
+                    f"The listed values of {tag!r}, such as {quoted(listed[0])}, occur only in "
+                    "another form, so they would match nothing.",
+                    "List them as they are stored: a column of numbers adds `.0` and drops "
+                    "leading zeros, and a boolean may be `True` or `1`. Or list both forms.",
+                )
+
+
+def _as_floats(value: str) -> tuple[str, ...]:
+    return (f"{value}.0",) if re.fullmatch("-?[0-9]+", value) else ()
+
+
+def _without_zeros(value: str) -> tuple[str, ...]:
+    match = re.fullmatch("0+([0-9]+)", value)
+    return match.groups() if match else ()
+
+
+def _as_booleans(value: str) -> tuple[str, ...]:
+    return next((forms for forms in _BOOLEANS if forms[0] == value.lower()), ())
+
+
 def _occurs(
     config: StreamConfig,
     where: dict[str, tuple[str, ...]],
     span: tuple[int, int],
     connections: ConnectionLookup | None,
 ) -> bool:
-    narrowed = config.source.model_copy(update={"where": config.source.where | where})
+    groups = {tag: values for tag, values in config.source.group_by.items() if tag not in where}
+    changes = {"where": config.source.where | where, "group_by": groups}
+    narrowed = config.source.model_copy(update=changes)
     with _opened(config.model_copy(update={"source": narrowed}), connections) as source:
         return source.has_events(*span)
 

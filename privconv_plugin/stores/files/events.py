@@ -15,7 +15,7 @@ from privconv_plugin.stores.files.conventions import Conventions, time_name
 from privconv_plugin.stores.files.numbers import NumberReader
 from privconv_plugin.stores.files.part import Part, Seen, labels_of, wanted_by
 from privconv_plugin.stores.files.parts import partition_of, required_parts
-from privconv_plugin.stores.files.reading import LINE
+from privconv_plugin.stores.files.reading import LINE, is_empty_log
 from privconv_plugin.stores.files.table import open_table
 from privconv_plugin.stores.files.times import TimeReader
 
@@ -33,7 +33,7 @@ class EventFile:
         self._path, self._config, self._check_names = path, config, check_names
         self._conventions = conventions
         self.seen = Seen()
-        self._parts = required_parts(path)
+        self._parts = [part for part in required_parts(path) if not is_empty_log(part)]
 
     def events(self, by_series: bool = False) -> Iterator[pl.DataFrame]:
         """Chunks with the columns of `Source.read_events` or `read_readings`, for all times."""

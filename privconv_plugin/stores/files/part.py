@@ -15,13 +15,19 @@ from privconv_plugin.stores.files.cells import as_text, require_decoded
 from privconv_plugin.stores.files.coverage import RANGE_COLUMNS, Coverage
 from privconv_plugin.stores.files.csv_header import Wanted, is_influxql_export
 from privconv_plugin.stores.files.reading import LINE, BadRowError
-from privconv_plugin.stores.files.series import other_columns, series_of, without_numbers
+from privconv_plugin.stores.files.series import (
+    other_columns,
+    series_of,
+    without_ids,
+    without_numbers,
+)
 from privconv_plugin.stores.files.table import Table
 from privconv_plugin.stores.files.time_columns import TIME_NAMES, TimeColumns
 
 _SERIES = {
     "_field": ("fields", "Choose one with `field`."),
     "_measurement": ("measurements", "Choose one with `where: {_measurement: NAME}`."),
+    "iox::measurement": ("measurements", "Choose one with `where: {'iox::measurement': NAME}`."),
     "result": ("results", "Choose one with `where: {result: NAME}`."),
     "name": (
         "measurements in its column `name`",
@@ -75,6 +81,7 @@ class Part:
         self._series = [
             *(["_field"] if is_long else []),
             *(["_measurement"] if is_long or table.is_influx_export else []),
+            *filter(table.has, ["iox::measurement"]),
             *(["result"] if table.is_influx_export else []),
             *(["name"] if is_influxql else []),
         ]
@@ -136,6 +143,8 @@ class Part:
             # Where each field has rows of its own, all other columns are tags.
             if "_field" not in self._series:
                 names = without_numbers(rows, names, refuse=source.aggregate == "counter")
+            if source.aggregate != "counter":
+                names = without_ids(rows, names)
         return series_of(rows, [*names, *(name for name in self._labels if name not in tags)])
 
     def _require_one_series(self, rows: pl.DataFrame, seen: Seen) -> None:

@@ -1,5 +1,7 @@
 """The files that a path, a glob or a folder stands for."""
 
+import filecmp
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import unquote
@@ -9,6 +11,9 @@ from privconv_plugin.errors import InputError
 
 _NOT_DATA = (".md", ".yaml", ".yml", ".crc", ".tmp", "~")
 _PACKED = (".gz", ".bz2", ".xz")
+_COPY = re.compile(
+    r"(?i) ?\([0-9]+\)(?=\.)|(?<=.)[ _-]+copy( [0-9]+)?(?=\.)|(?<=.)\.(bak|orig|old)$"
+)
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -37,14 +42,18 @@ def parts_of(path: Path) -> list[Path]:
 
 
 def required_parts(path: Path) -> list[Path]:
-    """At least one, and no file beside its own compressed copy."""
+    """At least one, and no file beside a copy of itself."""
     if not (parts := parts_of(path)):
         place = "in" if path.is_dir() else "like" if split_glob(path)[1] else ""
         raise InputError(f"There is no file {f'{place} {path}'.lstrip()}.", "Check the path.")
-    packed = {part.with_suffix(""): part for part in parts if part.suffix in _PACKED}
-    for twice in sorted(packed.keys() & set(parts)):
+    copies = {part.with_suffix(""): part for part in parts if part.suffix in _PACKED}
+    for part in parts:
+        original = part.with_name(_COPY.sub("", part.name))
+        if original != part and original.is_file() and filecmp.cmp(original, part, shallow=False):
+            copies[original] = part
+    for twice in sorted(copies.keys() & set(parts)):
         raise InputError(
-            f"{twice} and {packed[twice].name} would both be read, so rows would count twice.",
+            f"{twice} and {copies[twice].name} would both be read, so rows would count twice.",
             "Remove one, or narrow the glob.",
         )
     return parts

@@ -137,9 +137,21 @@ def kind_of(path: Path, file: BinaryIO) -> Kind:
     for magic, (kind, remedy) in _OTHER_KINDS.items():
         if re.match(magic, start):
             raise InputError(f"{path} is {kind}.", remedy)
-    if {".jsonl", ".ndjson"} & set(path.suffixes[-2:]):
+    if _is_named_json(path):
         return "JSON"
     return "JSON" if re.match(rb'[\xff\xfe]*\s*\{\s*["}]', start.replace(b"\0", b"")) else "CSV"
+
+
+def _is_named_json(path: Path) -> bool:
+    return not {".jsonl", ".ndjson"}.isdisjoint(path.suffixes[-2:])
+
+
+def is_empty_log(path: Path) -> bool:
+    """JSON lines have no header, so a time with no events leaves an empty file."""
+    if not _is_named_json(path):
+        return False
+    with open_unchanging(path) as packed, unpacked(path, packed) as file:
+        return file.read(3) in (b"", b"\n", b"\r\n")
 
 
 def decode(file: BinaryIO, encoding: str | None) -> TextIO:

@@ -33,6 +33,11 @@ def without_numbers(rows: pl.DataFrame, names: Sequence[str], refuse: bool) -> l
     return texts
 
 
+def without_ids(rows: pl.DataFrame, names: Sequence[str]) -> list[str]:
+    """A column that differs in every row would hide how the readings move."""
+    return [name for name in names if rows[name].n_unique() < rows.height]
+
+
 def series_of(rows: pl.DataFrame, names: Sequence[str]) -> pl.Series:
     """The same text for the same cells, in any order of columns. An empty cell is no cell."""
     series = pl.repeat("", rows.height, dtype=pl.String, eager=True)

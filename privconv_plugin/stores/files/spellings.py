@@ -82,7 +82,7 @@ def _loosely(cells: pl.Series) -> pl.Series:
 
 def people(ids: pl.Series, stored: pl.Series, lines: pl.Series, kind: Kind) -> pl.Series:
     """`ids`, with `7.0` as `7`. Raises where digits were lost, which makes many people one."""
-    rounded = ids.str.contains(r"^-?[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+$|^[0-9][.,][0-9]+E[0-9]+$")
+    rounded = ids.str.contains(r"^-?[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+$|^[0-9][.,][0-9]+[eE][0-9]+$")
     if stored.dtype.is_float():
         rounded |= stored.fill_nan(None).abs() >= 2 ** (24 if stored.dtype == pl.Float32 else 53)
     elif (is_long := ids.str.contains("^[1-9][0-9]{16,18}$")).any():

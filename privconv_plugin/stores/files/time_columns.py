@@ -20,7 +20,11 @@ from privconv_plugin.timeline import DAY
 
 TIME_NAMES = ("time", "timestamp", "date", "_time")
 
-_CLOCK_NAMES = ("hour", "hr", "hour of day", "time", "time of day")
+_CLOCK_NAME = re.compile(
+    r"hr|hh|time|timeofday|uhrzeit|zeit|tijd|uur|ora|(hour|stunde|heure|hora).*"
+    r"|(event|local|start|utc|click|order|report)(hour|time)|time\(.*"
+)
+_CLOCK_RANGE = r"^[0-9]{1,2}(:[0-9]{2})? ?- ?[0-9]{1,2}(:[0-9]{2})?$"
 _MIDNIGHT = r"[T ]00:00(?::00(?:\.0+)?)?(?:Z|\+00:?00)?$"
 _SAYS_UTC = re.compile(r"^\W*(utc|gmt)|(utc|gmt)(\b|time|date|0)")
 _SHIFT = re.compile(r"(?i)(?:utc|gmt) ?([-+−])(?=[0:]*[1-9])([0-9]{1,2}):?([0-9]{2})?")
@@ -47,7 +51,8 @@ class TimeColumns:
         if self.zone is None and not _names_another_zone(" ".join(written), config.timezone):
             self.zone = "UTC" if self._is_utc(written) else config.timezone
         used = set(map(fold, [*taken, *self.names]))
-        clocks = (name for name in _CLOCK_NAMES if table.has(name) and fold(name) not in used)
+        clocks = (name for name in table.header if _CLOCK_NAME.fullmatch(fold(name)))
+        clocks = (name.strip().lower() for name in clocks if fold(name) not in used)
         self._clock = next(clocks, None) if len(self.names) == 1 and config.step < DAY else None
         self.witnesses = [*filter(None, [self._clock]), "_stop"]
         """Other columns, which can show that the time would be misread."""
@@ -107,6 +112,14 @@ class TimeColumns:
         if self._source.stamped is None and len(self.names) in (2, 4):
             last_hour = as_text(rows[self.names[-1]]).str.contains(r"^\s*24(\.0|:00|:00:00)?\s*$")
             reject_rows(lines, last_hour, "has an hour that marks the end of a day.", _STAMPED)
+        if len(self.names) > 1 and not self._source.time_format:
+            # Joined to its date, the end of a range would pass for an offset from UTC.
+            reject_rows(
+                lines,
+                as_text(rows[self.names[-1]]).str.strip_chars().str.contains(_CLOCK_RANGE),
+                f"has a range of hours in column {self.names[-1]!r}, and a row needs one time.",
+                "Write the range's start alone. If it is an offset, give `time_format` with %z.",
+            )
         if self._clock is not None and self._clock in rows:
             dates = as_text(rows[name]).str.strip_chars()
             has_clock = dates.str.replace(_MIDNIGHT, "").str.contains("[0-9]:[0-9]|^[0-9]{9,}")
