@@ -1,6 +1,7 @@
 """Budget belongs to the data: whether a stream may spend on more of it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from privconv_plugin.accounts.claims import Claim, Overlap, overlaps
 from privconv_plugin.accounts.keys import Json
@@ -18,9 +19,22 @@ def admit(own: Claim, claims: Sequence[Claim]) -> None:
     for earlier in claims:
         if earlier.stream == own.stream and earlier.end <= own.start < earlier.held_until:
             _require_same_people(earlier, own)
+            own = _whole_period(earlier, own)
     for overlap in overlaps(own, claims):
         if len(overlap.claims) > 1:
             _check(overlap)
+
+
+def _whole_period(earlier: Claim, own: Claim) -> Claim:
+    """As it will be booked, which may be dearer than either part."""
+    whole = replace(earlier.continued_by(own) or own, cap=own.cap)
+    if own.cap and whole.cost != earlier.cost and not whole.cost.fits(own.cap):
+        raise RefusalError(
+            f"With this edit, the period of {own.stream} that is under way would cost ε = "
+            f"{whole.cost.epsilon(own.cap.delta):.4g}, over its cap ({own.cap}).",
+            f"Change it back until {format_nanoseconds(earlier.held_until)}, or raise the cap.",
+        )
+    return whole
 
 
 def _require_same_people(earlier: Claim, own: Claim) -> None:

@@ -24,7 +24,7 @@ def public_terms(claim: Claim) -> str:
 
 
 def booked(today: Claim, start: int, end: int, budget: Budget, terms: str) -> Claim:
-    """The claim of a recorded release. `today` is what the config would claim now."""
+    """The claim of a recorded release. `today` is what the config would now claim for it."""
     span = replace(today, start=start, end=end, budget_delta=budget.delta)
     try:
         stated = json.loads(terms)
@@ -40,7 +40,15 @@ def booked(today: Claim, start: int, end: int, budget: Budget, terms: str) -> Cl
     except (ValueError, KeyError, TypeError):
         # A record of format 1 has only the budget. No release within that has a larger μ.
         cost = Cost(affordable_mu(budget), noise=today.cost.noise)
-        return replace(span, cost=cost, assumed=True, period_end=None)
+        return replace(span, cost=cost, assumed=True)
+
+
+def recorded_period_end(terms: str) -> int | None:
+    """Until when a recorded release holds its people, if it says."""
+    try:
+        return int(json.loads(terms)["period_end"])
+    except (ValueError, KeyError, TypeError):
+        return None
 
 
 def _digest(scope: Scope) -> str:

@@ -43,13 +43,13 @@ class Claim:
         """One claim for the two, if `later` is more of the same or is in the same period."""
         same_scope = _as_sets(self.scope) == _as_sets(later.scope)
         if self.period_end is not None and self.period_end == later.period_end:
-            # What a person has used carries over, so a period costs what its dearest epoch does.
+            # What a person has used carries over, so a period costs the largest μ and δ.
             costs = self.cost, later.cost
             mu, delta = max(cost.mu for cost in costs), max(cost.delta for cost in costs)
             return replace(
                 self,
                 end=later.end,
-                scope=self.scope if same_scope else {},
+                scope=_either(self.scope, later.scope),
                 cost=Cost(mu, delta, compose(costs).noise),
                 budget_delta=max(self.budget_delta, later.budget_delta),
             )
@@ -72,6 +72,11 @@ class Claim:
 
 def _as_sets(scope: Scope) -> dict[str, set[str]]:
     return {tag: set(values) for tag, values in scope.items()}
+
+
+def _either(first: Scope, second: Scope) -> Scope:
+    """A scope that holds the events of both."""
+    return {tag: list(dict.fromkeys([*first[tag], *second[tag]])) for tag in first if tag in second}
 
 
 def _coarse(value: str) -> str:

@@ -56,12 +56,15 @@ def _over_periods(
     kernel = pair_costs(design, timeline, terms.unit.contribution)
     smallest = SMALLEST_SIZE if terms.unit.clip and follows_amounts(design) else 1.0
     found = []
-    for span, count in ({"period": 1} | _counts(_SPANS | {"year": 365 * DAY}, period)).items():
+    lengths = _SPANS | {"period": period, "year": 365 * DAY}
+    # A span may begin within a period, and any part of one can hold a whole allowance.
+    touched = {span: count + 1 for span, count in _counts(lengths, period).items()}
+    for span, count in ({"period": 1} | touched).items():
         growth = math.sqrt(count)
         if terms.is_stream:
             steps = timeline.step_counts(period)[0]
             growth = growth_over_periods(kernel / allowance, steps, count, smallest)
-        windows = round(count * period / timeline.window)
+        windows = round(lengths[span] / timeline.window)
         found.append(_horizon(terms, span, windows, count, growth * math.sqrt(allowance)))
     return found
 

@@ -212,9 +212,9 @@ class PersonInPeriod(_Person):
             f"{_count(self.events, 'event')} at once. A person's events count for as long as they "
             f"fit in that: at least {self.events:,} in a period, and more if they are spread out"
             + "".join(f", {limit}" for limit in limits)
-            + ". Later ones, and events with no person, are left out. Until the period ends, the "
-            "ledger holds personal data: when each person's counted events were, under a keyed "
-            "hash of the id."
+            + ". Later ones, and events with no person, are left out. Until the period's last "
+            "window is released, the ledger holds personal data: the time, group and size of each "
+            "person's counted events, and any votes for new groups, under a keyed hash of the id."
         )
 
     @property

@@ -131,11 +131,18 @@ def _lost_claims(
             continue
         start = record.start if known is None else max(record.start, known)
         budget = Budget(record.epsilon, record.delta)
-        claim = booked(today, start, record.end, budget, record.terms)
+        claim = booked(_claim_ending(stream, record.end), start, record.end, budget, record.terms)
         # Records expire. Unless this one tells of a gap, the windows before it cost something too.
         missing = claims[-1].end if claims else today.start
         if missing < start and (record.since is None or missing < record.since):
             claims.append(replace(claim, start=missing, end=start, assumed=True))
         longer = claims[-1].continued_by(claim) if claims else None
         claims[len(claims) - bool(longer) :] = [longer or claim]
-    return claims or [replace(today, end=to_nanoseconds(until), assumed=True)]
+    whole = _claim_ending(stream, to_nanoseconds(until))
+    return claims or [replace(whole, start=today.start, end=to_nanoseconds(until), assumed=True)]
+
+
+def _claim_ending(stream: Stream, end: int) -> Claim:
+    """What today's config would claim for the window that reaches `end`."""
+    stop = max(_first_window_from(stream.config, from_nanoseconds(end)), 1)
+    return stream.claim(range(stop - 1, stop))

@@ -2,6 +2,7 @@
 
 from datetime import datetime
 
+from privconv_plugin.accounts.booking import recorded_period_end
 from privconv_plugin.accounts.datasets import database_of
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.durations import format_duration
@@ -21,13 +22,21 @@ def unrecorded_release(
     This stream comes first. Any other counts too, since it may be this one under another name.
     """
     ours = to_nanoseconds(config.timeline.window_start(history.state().next_window))
-    later = {name: end for name, end in sink.released_until().items() if end > ours}
-    renamed = former_names(history.ledger) if later else {}
-    ahead = {
-        name: end
-        for name, end in later.items()
-        if end > (History(history.ledger, renamed.get(name, name)).spent_until() or ours)
-    }
+    # A stream that is new to the ledger may begin within a period that an earlier release holds.
+    is_new = history.spent_until() is None
+    shown = {name: end for name, end in sink.released_until().items() if is_new or end > ours}
+    renamed = former_names(history.ledger) if shown else {}
+
+    def is_ahead(name: str, end: int) -> bool:
+        known = History(history.ledger, renamed.get(name, name)).spent_until()
+        if known is not None and end <= known:
+            return False
+        return end > ours or any(
+            (recorded_period_end(record.terms) or end) > ours
+            for record in sink.read_releases(name, end)[-1:]
+        )
+
+    ahead = {name: end for name, end in shown.items() if is_ahead(name, end)}
     if not ahead:
         return None
     name = config.name if config.name in ahead else max(ahead, key=ahead.__getitem__)
@@ -43,8 +52,8 @@ def require_ledger_not_behind(config: StreamConfig, history: History, sink: Sink
         remedy = f"run `privconv resume` on {name}, or on {config.name} if that is its new name."
     raise RefusalError(
         f"The sink of {config.name} shows releases up to {format_time(until)}, by {name}, that the "
-        f"ledger {history.ledger.place} does not hold. Releasing them again would break the "
-        "guarantee.",
+        f"ledger {history.ledger.place} does not hold. Spending on their events or people again "
+        "would break the guarantee.",
         f"Point --ledger or PRIVCONV_LEDGER at the ledger that made them. If it is lost, {remedy}",
     )
 

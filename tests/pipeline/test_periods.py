@@ -201,6 +201,56 @@ def test_after_resume_nothing_is_released_until_the_period_ends(workspace, prote
     assert workspace.run(7, **settings).released == 1
 
 
+@pytest.mark.parametrize("name", ["clicks", "renamed"])
+def test_a_later_start_does_not_get_past_a_lost_ledger(workspace, name):
+    write(workspace, [(60 * n, "a", "spring", 3) for n in range(8)])
+    workspace.run(1, **exact())
+    (workspace.folder / "ledger.sqlite").unlink()
+    settings = exact(name=name, start=hour(2).isoformat())
+    with pytest.raises(RefusalError, match="`privconv resume`"):
+        workspace.run(3, **settings)
+    assert resume(workspace.config(**settings), workspace.ledger) == range(4)
+    assert workspace.run(7, **settings).released == 1
+
+
+def test_resume_waits_for_the_period_also_if_the_records_do_not_name_it(workspace):
+    write(workspace, [(60 * n, "a", "spring", 3) for n in range(8)])
+    workspace.run(7, **exact())
+    (workspace.folder / "ledger.sqlite").unlink()
+    records = workspace.folder / "private_releases.csv"
+    pl.read_csv(records).with_columns(terms=pl.lit("{")).write_csv(records)
+    assert resume(workspace.config(**exact()), workspace.ledger) == range(12)
+
+
+@pytest.mark.parametrize("is_alone", [True, False])
+def test_an_edit_within_a_period_is_held_to_the_caps_as_it_will_be_booked(workspace, is_alone):
+    write(workspace, [(60 * n, "a", "spring", 1) for n in range(8)])
+
+    def budget(epsilon):
+        return {"epsilon": epsilon, "delta": 1e-6, "cap": {"epsilon": 1.05, "delta": 1e-6}}
+
+    first = discovering(workspace, budget=budget(0.05), discovery={"share": 0.7 + 0.2 * is_alone})
+    workspace.run(1, **first)
+    if not is_alone:
+        sink = {"path": str(workspace.folder / "other.csv")}
+        workspace.run(
+            1, **exact(name="other", sink=sink, protect=period("30d"), budget=budget(0.28))
+        )
+    with pytest.raises(RefusalError, match="over its cap" if is_alone else "over the cap of"):
+        workspace.run(2, step="1h", protect=period("30d"), budget=budget(0.97))
+    assert workspace.run(2, step="1h", protect=period("30d"), budget=budget(0.5)).released == 1
+    assert max(span.epsilon for span in workspace.status(**first).spent) <= 1.05
+
+
+def test_a_group_that_is_added_within_a_period_leaves_disjoint_streams_alone(workspace):
+    write(workspace, [(60 * n, "a", "spring", 1) for n in range(8)])
+    other = exact(name="other", protect={}, sink={"path": str(workspace.folder / "other.csv")})
+    other["source"] = workspace.source(group_by={"campaign": ["winter"]})
+    for hours, groups in enumerate([["spring"], ["spring", "summer"]], 1):
+        workspace.run(hours, **exact(source=workspace.source(group_by={"campaign": groups})))
+        assert workspace.run(hours, **other).released == 1
+
+
 @pytest.mark.parametrize(
     "protect", [period("12h"), period(person="count"), {"person": "user", "max_events": 3}, {}]
 )
@@ -253,10 +303,10 @@ def test_the_plan_states_a_period_and_a_year(workspace):
     assert "one person's events in any 30d period" in plan.guarantee
     assert [(each.span, each.windows) for each in plan.horizons] == [
         ("period", 720),
-        ("year", 9360),
+        ("year", 8760),
     ]
-    # Twelve edges, at each of which two whole allowances can meet, cost 6·4 + 1 in μ².
-    assert 25 <= (plan.horizons[1].mu / ONE_EVENT_MU) ** 2 <= 26.1
+    # 365 days can touch 14 periods. Two whole allowances can meet at every other edge: 7·4 in μ².
+    assert 27.999 <= (plan.horizons[1].mu / ONE_EVENT_MU) ** 2 <= 28.1
 
 
 def discovering(workspace, **overrides):

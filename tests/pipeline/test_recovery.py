@@ -1,6 +1,7 @@
 """Lost sinks, lost ledgers and lost events."""
 
 import shutil
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -35,7 +36,7 @@ def test_republish_rebuilds_a_wiped_sink_from_the_ledger_alone(any_workspace):
 
     assert any_workspace.published().select(before.columns).equals(before)
     assert (any_workspace.folder / "private_releases.csv").read_bytes() == records
-    assert any_workspace.status(**last) == status
+    assert replace(any_workspace.status(**last), behind_seconds=status.behind_seconds) == status
 
 
 def test_republish_backfills_a_new_linear_filter_but_not_volatility(workspace):

@@ -64,9 +64,12 @@ class Election:
         return sample(ballots, [Bound(PERSON_IN_GROUP, 1), *bounds], several_windows, people)
 
     def candidate_texts(self) -> list[str]:
-        """By number, each candidate's tags as one line of JSON."""
-        rows = self._candidates.table.iter_rows()
-        return [json.dumps(dict(zip(self._config.tags, row, strict=True))) for row in rows]
+        """By number."""
+        return list(map(self.text_of, self._candidates.table.iter_rows()))
+
+    def text_of(self, group: Group) -> str:
+        """Its tags as one line of JSON."""
+        return json.dumps(dict(zip(self._config.tags, group, strict=True)))
 
     def eligible(self, texts: Iterable[str]) -> list[Group]:
         """Those of some earlier candidates that the config allows and does not yet publish."""

@@ -88,7 +88,7 @@ class People:
     def left(self, uses: pl.DataFrame, people: int, mu: float) -> Floats:
         """What each person has left of `mu`², after `uses`."""
         used = np.bincount(uses["person"].to_numpy(), uses["cost"].to_numpy(), people)
-        return mu**2 * (1 + TOLERANCE) - used
+        return mu**2 * (1 + TOLERANCE) - used.astype(np.float64)
 
     def record(self, person: NDArray[np.uint64], **columns: ArrayLike) -> None:
         uses: Uses = np.zeros(len(person), USE)

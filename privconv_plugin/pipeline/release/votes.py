@@ -42,12 +42,11 @@ def elect_over_period(
             if not len(winners):
                 continue
             texts = list(people.candidates)
-            passed = [texts[int(number)] for number in winners]
-            voters.close(passed)
-            found = [group for group in election.eligible(passed) if group not in selected]
-            selected |= dict.fromkeys(
-                sorted(found[: max(election.room - len(selected), 0)]), window
-            )
+            passed = election.eligible(texts[int(number)] for number in winners)
+            found = [group for group in passed if group not in selected]
+            found = sorted(found[: max(election.room - len(selected), 0)])
+            voters.close(map(election.text_of, found))
+            selected |= dict.fromkeys(found, window)
     return selected
 
 
@@ -72,8 +71,8 @@ class _Voters:
         affordable = people.left(uses, count, terms.costs.total.mu) / self._cost
         self._left = np.floor(np.minimum((1 + TOLERANCE - shares) * self._each, affordable))
 
-    def close(self, texts: list[str]) -> None:
-        """These have passed, so they take no more votes."""
+    def close(self, texts: Iterable[str]) -> None:
+        """These are selected, so they take no more votes, just as in a later read."""
         self._is_open[[self._positions[text] for text in texts if text in self._positions]] = False
 
     def vote(self, ballots: pl.DataFrame, window: int) -> None:
