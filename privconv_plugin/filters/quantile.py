@@ -36,6 +36,8 @@ _Z = 1.96
 _UNLIKE_IN_FULL = 0.8
 _SUDDENNESS = 16
 _STEEPEST_TILT = 0.9
+# The error in a tilt, over the square of the bend. It is twice that in a bin with one neighbour.
+_TILT_DOUBT = 0.45
 _ROUND_UP = 1 + 1e-12
 
 
@@ -91,6 +93,10 @@ class Bins(AmountChannel):
         histogram = inputs.sums[self.name]
         by_group = histogram.reshape(-1, self.width, histogram.shape[1])
         return (_mixing(self.width) @ by_group).reshape(histogram.shape)
+
+
+def _in_bins(values: Floats, bins: Ints) -> Floats:
+    return np.take_along_axis(values, bins[:, None], 1)[:, 0]
 
 
 @dataclass(frozen=True)
@@ -150,13 +156,10 @@ class Quantile(Statistic):
         """
         edges, last = self.bins.edges, self.bins.width - 1
         widths, centres = np.diff(edges), (edges[1:] + edges[:-1]) / 2
-        histogram = np.maximum(np.diff(below, axis=1), 1)
+        density = np.maximum(np.diff(below, axis=1), 1) / widths[:, None]
         own = np.searchsorted(edges[1:-1], crossing, "right")
         left, right, width = np.maximum(own - 1, 0), np.minimum(own + 1, last), widths[own]
-        before, here, after = (
-            np.take_along_axis(histogram, bins[:, None], 1)[:, 0] / widths[bins]
-            for bins in (left, own, right)
-        )
+        before, here, after = (_in_bins(density, bins) for bins in (left, own, right))
         unlike = np.zeros_like(crossing)
         for bins, there in ((left, before), (right, after)):
             noise = np.sqrt(2 * variance) * (1 / width + 1 / widths[bins])
@@ -170,11 +173,33 @@ class Quantile(Statistic):
 
         # Events fall at random, the density bends, and a bin that stands out may hold all of its
         # amounts at any one place. Clipped amounts pile on the ends, so those are suspected sooner.
-        inside, anywhere = place * (1 - place), 1 / 12 + (place - 0.5) ** 2
-        piled = ((own == 0) | (own == last)) & (here > np.minimum(before, after))
+        inside, anywhere = place * (1 - place), (np.maximum(place, 1 - place) / 1.9) ** 2
+        at_an_end = (own == 0) | (own == last)
+        piled = at_an_end & (here > np.minimum(before, after))
         stands_out = (unlike / _UNLIKE_IN_FULL * (1 + piled)) ** _SUDDENNESS
-        spread = inside / (here * width) + (unlike**2 * inside / 4) ** 2 + stands_out * anywhere
+        bend = self._bend(density, own, variance)
+        doubt = np.maximum(unlike**2 / 4, _TILT_DOUBT * (1 + at_an_end) * bend**2)
+        spread = inside / (here * width) + (doubt * inside) ** 2 + stands_out * anywhere
         return edges[own] + place * width, width**2 * np.minimum(spread, anywhere)
+
+    def _bend(self, density: Floats, own: Ints, variance: Floats) -> Floats:
+        """How much the slope changes over the three nearest bins, as a share of their peak.
+
+        Near a narrow peak, the neighbours say little about the slope between them.
+        """
+        edges, last = self.bins.edges, self.bins.width - 1
+        if last < 2:
+            return np.zeros(own.shape)
+        middle, widths = own.clip(1, last - 1), np.diff(edges)
+        three = middle - 1, middle, middle + 1
+        before, here, after = (_in_bins(density, bins) for bins in three)
+        rise = (here - before) / (widths[middle - 1] + widths[middle])
+        change = (
+            2 * widths[middle] * ((after - here) / (widths[middle] + widths[middle + 1]) - rise)
+        )
+        noise = np.sqrt(variance) * sum(1 / widths[bins] for bins in three)
+        bend: Floats = np.maximum(abs(change) - noise, 0) / np.max([before, here, after], axis=0)
+        return bend
 
     def planned_variance(self, variances: Sequence[float], volume: float) -> float:
         edges = self.bins.edges

@@ -80,8 +80,19 @@ def test_a_bin_that_holds_every_amount_counts_with_its_whole_width(workspace):
     rows, source = write_payments(workspace, 6_000, 1, ["a"], lambda g, size: g.uniform(1, 2, size))
     workspace.run(1, source=source, filters=[quantile(0.5, bins=4)], budget=EXACT)
     point = with_truth(workspace.published(), rows, 10, exact(0.5)).row(-1, named=True)
-    anywhere = np.sqrt(np.mean((np.linspace(0, 50, 10_000) - point["p50"]) ** 2))
-    assert point["p50_stderr"] == pytest.approx(anywhere, rel=1e-3)
+    farthest = max(point["p50"], 50 - point["p50"])
+    assert farthest < 1.96 * point["p50_stderr"] < 1.05 * farthest
+
+
+def test_the_band_allows_for_a_peak_that_is_narrower_than_the_bins(workspace):
+    def latencies(generator, size):
+        return generator.lognormal(2.3, 0.8, size)
+
+    rows, source = write_payments(workspace, 60_000, 2, ["a"], latencies)
+    workspace.run(2, source=source, filters=[quantile(0.5)], budget=EXACT)
+    points = with_truth(workspace.published(), rows, 10, exact(0.5))
+    errors = (points["p50"] - points["truth"]).abs() / points["p50_stderr"]
+    assert 0.5 < errors.mean() < 1.7
 
 
 def test_quantiles_share_one_release_never_cross_and_need_enough_events(workspace):
