@@ -6,10 +6,23 @@ import platform
 import shutil
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
-from benchmarks import accuracy, amounts, counters, files, history, people, periods, report, speed
+from benchmarks import (
+    accuracy,
+    amounts,
+    counters,
+    denoising,
+    files,
+    history,
+    people,
+    periods,
+    report,
+    speed,
+)
 from benchmarks.bench import FOLDER, Bench, BenchError, timed
+from benchmarks.reference_job import DENOISED
 from tests.support.influx.server import InfluxUnavailableError
 
 
@@ -21,10 +34,13 @@ def _dags(bench: Bench) -> None:
 SECTIONS = {
     "accuracy": accuracy.run,
     "amounts": amounts.run,
+    "denoising": denoising.run,
     "noise": speed.noise,
     "job": speed.job,
     "ledger": history.ledger,
     "scheduled": history.scheduled,
+    "denoised-job": speed.denoised_job,
+    "denoised-scheduled": partial(history.scheduled, filters=DENOISED),
     "scaling": speed.scaling,
     "people": people.run,
     "period-errors": periods.errors,
@@ -42,9 +58,16 @@ def _options() -> argparse.Namespace:
     names = ", ".join(SECTIONS)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{names}; default: all")
     parser.add_argument("--peers", type=Path, help="a Python that has benchmarks/peers.txt")
-    parser.add_argument("--csv", type=Path, help="measure accuracy on this file's time and count")
+    parser.add_argument(
+        "--csv",
+        type=Path,
+        action="append",
+        default=[],
+        help="measure accuracy and denoising on this file, or on a folder of them; may be repeated",
+    )
     parser.add_argument("--scale", type=float, default=1.0, help="shrink every size, for a trial")
     options = parser.parse_args()
+    options.csv = [file for path in options.csv for file in sorted(path.glob("*.csv")) or [path]]
     options.sections = options.sections or list(SECTIONS)
     if unknown := sorted(set(options.sections) - SECTIONS.keys()):
         parser.error(f"There is no section {unknown[0]!r}. Choose from {names}.")

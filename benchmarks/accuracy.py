@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import scipy
@@ -174,15 +175,20 @@ def _volatility(trials: dict[str, Trial]) -> None:
 
 
 def run(bench: Bench) -> None:
-    trial = Trial(bench, load_series(bench.csv), _VALUES)
-    name = bench.csv.name if bench.csv else "Generated clicks"
+    for csv in bench.files or [None]:
+        _measure(bench, csv)
+
+
+def _measure(bench: Bench, csv: Path | None) -> None:
+    trial = Trial(bench, load_series(csv)[0], _VALUES)
+    name = csv.name if csv else "Generated clicks"
     copies, steps = trial.counts.shape
     print(f"\n{name}: {copies:,} copies of {steps:,} steps, at {BUDGET}")
     alone = _lone_filters(trial)
     _unsteady_outputs(trial)
     _dashboard(trial, alone)
     trials = {name: trial}
-    for rate in () if bench.csv else (2, 20, 200):
+    for rate in () if csv else (2, 20, 200):
         series = np.random.default_rng(rate).poisson(rate, 5_760).astype(np.float64)
         trials[f"Poisson, mean {rate}"] = Trial(bench, series, _VALUES // 8)
     _volatility(trials)

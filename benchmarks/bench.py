@@ -51,7 +51,7 @@ def timed(*command: object) -> Usage:
 class Bench:
     scratch: Path
     peers: Path | None
-    csv: Path | None
+    files: Sequence[Path]
     scale: float
 
     def scaled(self, size: int) -> int:

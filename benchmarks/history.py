@@ -4,7 +4,7 @@ from contextlib import closing
 from statistics import median
 
 from benchmarks.bench import Bench, print_table, verdict
-from benchmarks.reference_job import DAY, GROUPS, HOUR, Events, Stream
+from benchmarks.reference_job import DAY, FILTERS, GROUPS, HOUR, Events, Stream
 from privconv_plugin.accounts.stream import Stream as Account
 from privconv_plugin.config.loader import load_config
 from privconv_plugin.pipeline.opened import open_stream
@@ -19,7 +19,7 @@ _TIMED_WINDOWS = 9
 _WEEKS_BEFORE = 52
 
 
-def _aged_stream(events: Events) -> Stream:
+def _aged_stream(events: Events, filters: list) -> Stream:
     """A stream that has released every window of the 52 weeks before `START`.
 
     The ledger is written by the real release code. To save hours, the source has one point per
@@ -27,7 +27,7 @@ def _aged_stream(events: Events) -> Stream:
     """
     start = START - _WEEKS_BEFORE * 7 * DAY
     events.add(start, 7 * DAY, _WEEKS_BEFORE)
-    stream = events.stream(events.server.new_database(), start)
+    stream = events.stream(events.server.new_database(), start, filters)
     config, windows = load_config(stream.config), range((START - start) // HOUR)
     edges = [to_nanoseconds(start + window * HOUR) for window in range(windows.stop + 1)]
     epsilon, delta = config.budget.epsilon, config.budget.delta
@@ -42,11 +42,11 @@ def _aged_stream(events: Events) -> Stream:
     return stream
 
 
-def scheduled(bench: Bench) -> None:
+def scheduled(bench: Bench, filters: list = FILTERS) -> None:
     groups, span = bench.scaled(GROUPS), DAY + _TIMED_WINDOWS * HOUR
     with InfluxServer(bench.new_folder()) as server:
-        young = Events(bench, server, groups, span).stream(server.new_database())
-        old = _aged_stream(Events(bench, server, groups, span))
+        young = Events(bench, server, groups, span).stream(server.new_database(), START, filters)
+        old = _aged_stream(Events(bench, server, groups, span), filters)
         runs = {young: [], old: []}
         for stream in runs:
             stream.run(START + DAY)
@@ -55,8 +55,14 @@ def scheduled(bench: Bench) -> None:
                 own.append(stream.run(START + DAY + (window + 1) * HOUR))
                 assert "released 1 window and published 1," in own[-1].output, own[-1].output
     day, year = (median(run.seconds for run in own) for own in runs.values())
+    limit = 3 if filters is FILTERS else 4.5
     rows = [
-        [age, f"{seconds:.2f}", f"{stream.ledger_bytes() / 1e6:,.0f}", verdict("3 s", seconds <= 3)]
+        [
+            age,
+            f"{seconds:.2f}",
+            f"{stream.ledger_bytes() / 1e6:,.0f}",
+            verdict(f"{limit} s", seconds <= limit),
+        ]
         for age, seconds, stream in (("A day", day, young), ("A year", year, old))
     ]
     same = verdict("within 10%", abs(year / day - 1) <= 0.1)

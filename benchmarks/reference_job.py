@@ -26,6 +26,7 @@ FILTERS = [
     {"name": "trend", "type": "hp_trend", "smoothing": 1600},
     {"name": "swing", "type": "volatility", "span": "1h", "factor": 0.94},
 ]
+DENOISED = [spec | {"denoise": spec["type"] != "volatility"} for spec in FILTERS]
 _BATCH_POINTS = 10_000
 
 
@@ -91,7 +92,7 @@ class Events:
         for lines in line_batches("clicks", points.with_columns(count=counts)):
             self.server.write(self.database, lines)
 
-    def stream(self, sink: str | Path, start: datetime = START) -> Stream:
+    def stream(self, sink: str | Path, start: datetime = START, filters: list = FILTERS) -> Stream:
         """The reference job, into a database or a file."""
         url = self.server.url
         source = {"url": url, "bucket": self.database, "measurement": "clicks", "field": "count"}
@@ -102,7 +103,7 @@ class Events:
             sink={"path": str(sink)}
             if isinstance(sink, Path)
             else {"url": url, "bucket": sink, "measurement": "clicks_private"},
-            filters=FILTERS,
+            filters=filters,
         )
 
     @contextmanager
@@ -118,7 +119,7 @@ class Events:
     def points(self) -> int:
         return len(self.campaigns) * ((self.end - START) // MINUTE)
 
-    def catch_up(self) -> Usage:
+    def catch_up(self, filters: list = FILTERS) -> Usage:
         """One `privconv run` over all the events, with a new ledger and sink."""
         with self.empty_sink(self.points) as sink:
-            return self.stream(sink).run(self.end)
+            return self.stream(sink, filters=filters).run(self.end)

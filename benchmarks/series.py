@@ -10,12 +10,14 @@ import polars as pl
 from benchmarks.bench import Bench, BenchError
 from privconv_plugin.arrays import Floats
 from privconv_plugin.demo.clicks import made_up_clicks
+from privconv_plugin.durations import format_duration
 from privconv_plugin.ledger.location import sqlite_url
 from privconv_plugin.pipeline.run import run_stream
 from privconv_plugin.timeline import to_nanoseconds
 from tests.support.streams.configs import START, stream_config
 
 WINDOW_STEPS = 60
+MINUTE = timedelta(minutes=1)
 _LEAST_STEPS = 2_880
 _MOST_STEPS = 200_000
 _CSV_FORM = (
@@ -24,11 +26,11 @@ _CSV_FORM = (
 )
 
 
-def load_series(csv: Path | None) -> Floats:
-    """Counts per step, in whole windows."""
+def load_series(csv: Path | None) -> tuple[Floats, timedelta]:
+    """Counts per step, in whole windows, and the step."""
     if csv is None:
         clicks = made_up_clicks(START, START + timedelta(days=14), ["summer"])
-        return clicks["count"].to_numpy().astype(np.float64)
+        return clicks["count"].to_numpy().astype(np.float64), MINUTE
     try:
         rows = pl.read_csv(csv, infer_schema=False, glob=False)
         rows = rows.select(
@@ -42,18 +44,22 @@ def load_series(csv: Path | None) -> Floats:
     times = rows["time"].to_numpy()
     if len(np.unique(times)) < 2:
         raise BenchError(f"{csv} holds no series. {_CSV_FORM}")
-    steps = (times - times.min()) // int(np.median(np.diff(np.unique(times))))
+    step = int(np.median(np.diff(np.unique(times))))
+    steps = (times - times.min()) // step
     length = min(int(steps.max()) + 1, _MOST_STEPS) // WINDOW_STEPS * WINDOW_STEPS
     if length < _LEAST_STEPS:
         raise BenchError(f"{csv} is too short. {_CSV_FORM}")
-    return np.bincount(np.minimum(steps, length), rows["count"].to_numpy())[:length]
+    counts = np.bincount(np.minimum(steps, length), rows["count"].to_numpy())[:length]
+    return counts, timedelta(microseconds=step)
 
 
-def publish(bench: Bench, counts: Floats, filters: Mapping[str, dict]) -> dict[str, Floats]:
-    """Every published field, from Parquet to Parquet. A row is a group and a step is a minute."""
+def publish(
+    bench: Bench, counts: Floats, filters: Mapping[str, dict], step: timedelta = MINUTE
+) -> dict[str, Floats]:
+    """Every published field, from Parquet to Parquet. A row is a group."""
     folder, (groups, steps) = bench.new_folder(), counts.shape
     names = pl.Series([f"{number:06}" for number in range(groups)])
-    times = to_nanoseconds(START) + np.arange(steps) * 60 * 10**9
+    times = to_nanoseconds(START) + np.arange(steps) * (step // timedelta(microseconds=1)) * 1000
     grid = pl.DataFrame(
         {
             "time": pl.Series(np.tile(times, groups)).cast(pl.Datetime("ns", "UTC")),
@@ -64,8 +70,9 @@ def publish(bench: Bench, counts: Floats, filters: Mapping[str, dict]) -> dict[s
     grid.with_columns(count=counts.ravel()).write_parquet(source)
     config = stream_config(
         folder,
-        window=f"{WINDOW_STEPS}m",
-        end=(START + timedelta(minutes=steps)).isoformat(),
+        step=format_duration(step),
+        window=format_duration(WINDOW_STEPS * step),
+        end=(START + steps * step).isoformat(),
         source={"path": str(source), "field": "count", "group_by": {"copy": names.to_list()}},
         sink={"path": str(sink)},
         filters=[settings | {"name": name} for name, settings in filters.items()],

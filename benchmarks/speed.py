@@ -8,7 +8,7 @@ import polars as pl
 import urllib3
 
 from benchmarks.bench import Bench, print_table, verdict
-from benchmarks.reference_job import DAY, FILTERS, GROUPS, Events, line_batches
+from benchmarks.reference_job import DAY, DENOISED, FILTERS, GROUPS, Events, line_batches
 from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.mechanisms.release import Release, Rows
 from privconv_plugin.privacy.randomness import Seed
@@ -79,6 +79,24 @@ def job(bench: Bench) -> None:
             ["privconv ÷ server", f"{slower:.2f}", verdict("at most 1.25", slower <= 1.25)],
             ["Script ÷ privconv", f"{faster:.2f}", verdict("at least 1.7", faster >= 1.7)],
         ],
+    )
+
+
+def denoised_job(bench: Bench) -> None:
+    with InfluxServer(bench.new_folder()) as server:
+        events = Events(bench, server, bench.scaled(GROUPS), DAY)
+        pairs = [(events.catch_up(), events.catch_up(DENOISED)) for _ in range(REPEATS)]
+    runs = dict(zip(("Plain", "Denoised"), zip(*pairs, strict=True), strict=True))
+    rows = [
+        [name, _spread([run.seconds for run in own]), _spread([run.cpu_seconds for run in own])]
+        for name, own in runs.items()
+    ]
+    plain, denoised = (median(run.seconds for run in own) for own in runs.values())
+    target = verdict("at most 1.5", denoised <= 1.5 * plain)
+    print_table(
+        f"The reference job with `denoise`, {len(events.campaigns):,} groups",
+        ["", "Seconds", "Its own CPU seconds"],
+        [*rows, ["Denoised ÷ plain", f"{denoised / plain:.2f}, {target}", ""]],
     )
 
 

@@ -19,12 +19,12 @@ from privconv_plugin.denoising.spread import DRIFT_STEPS, Spread, learn_spread
 _WIDEST = 1e7
 _BLOCKS = 32
 # How the spread follows the level. These were fitted to made-up series of many kinds.
-_QUIETEST = 0.15
-_SCATTER_POWER = 1.4
-_DRIFT_POWER = 0.7
-_DRIFT_SHARE = 0.7
+_QUIETEST = 0.08
+_SCATTER_POWER = 1.2
+_DRIFT_POWER = 0.5
+_DRIFT_SHARE = 0.5
 _SURGE_SCATTER = 0.3
-_LEAST_OF_EXPECTED = 0.7
+_LEAST_OF_EXPECTED = 0.5
 
 
 class Values(Enum):

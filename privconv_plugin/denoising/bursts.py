@@ -10,8 +10,8 @@ from privconv_plugin.denoising.sketch import Sketch
 
 # The odds of a burst within a cell of six steps, and of a surge that begins there and then fades
 # over so many steps. The last is as good as a lasting shift.
-_CELL_ODDS = 0.02
-_SURGE_ODDS = {10: 0.01, 40: 0.01, 400: 0.03}
+_CELL_ODDS = 0.01
+_SURGE_ODDS = {10: 0.004, 40: 0.004, 400: 0.004}
 _RARER_WITH_SIZE = 0.4
 _CLEAREST = 3
 

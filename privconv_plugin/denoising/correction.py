@@ -14,8 +14,8 @@ from privconv_plugin.denoising.bursts import outer_products, surprise
 from privconv_plugin.denoising.segments import Segments, covariance_with
 from privconv_plugin.denoising.sketch import LOOKBACK, Sketch
 
-_BURST_ODDS = 0.02
-_NEWS = (3.2, 4.6)
+_BURST_ODDS = 0.01
+_NEWS = (3.6, 4.8)
 _TAKEN_FROM_NEWS = 0.08
 _CAUTION = 0.3
 _LEAST_SHARE = 1e-6

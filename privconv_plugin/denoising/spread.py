@@ -14,7 +14,7 @@ import numpy as np
 from privconv_plugin.arrays import Floats, convolve
 from privconv_plugin.denoising.segments import Segments, mean_autocovariance, newest
 
-DRIFT_STEPS = np.array([12.0, 150.0])
+DRIFT_STEPS = np.array([16.0, 200.0])
 """How long the quick and the slow drift take to fade."""
 
 _MOST_DIFFERENCES = 400
@@ -24,8 +24,8 @@ _LARGEST_SQUARE = 6.0
 # In units of the noise's variance at one step.
 _SCATTERS = 2.0 ** np.arange(-13, 8, 0.5)
 # Each drift's power at low frequencies, over the scatter's, and how common that is taken to be.
-_DRIFTS = np.array(list(itertools.product((0.15, 1.0, 4.0, 20.0), (0.7, 4.0, 25.0, 200.0))))
-_DRIFT_PRIOR = np.log(np.outer((0.5, 0.3, 0.15, 0.05), (0.35, 0.35, 0.2, 0.1))).ravel()
+_DRIFTS = np.array(list(itertools.product((0.03, 0.7, 4.0, 20.0), (0.1, 3.0, 25.0, 200.0))))
+_DRIFT_PRIOR = np.log(np.outer((0.7, 0.15, 0.1, 0.05), (0.6, 0.2, 0.13, 0.07))).ravel()
 
 
 @dataclass(frozen=True)

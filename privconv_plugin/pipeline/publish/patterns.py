@@ -56,7 +56,7 @@ class Patterns:
         if today < 2:
             return np.zeros((len(rows), len(slots)))
         week = self._week(rows[0] // BLOCK_ROWS, today)[np.array(rows) % BLOCK_ROWS]
-        return week.astype(np.float64).take(slots - today * self._slots, axis=1, mode="wrap")
+        return np.take(np.asarray(week, np.float64), slots - today * self._slots, 1, mode="wrap")
 
     def _learn(self, block: int, today: int) -> NDArray[np.float32]:
         """The week that begins today, for each row of a block."""
@@ -89,5 +89,7 @@ class Patterns:
         """A slot that the day lacks gets the day's mean."""
         sizes = np.bincount(slots, minlength=self._slots)
         places = (slots, np.arange(len(slots)))
-        means = scipy.sparse.csr_array((1 / sizes[slots], places), (self._slots, len(slots)))
-        return np.where(sizes > 0, (means @ noisy.T).T, noisy.mean(axis=1, keepdims=True))
+        shares = scipy.sparse.csr_array((1 / sizes[slots], places), (self._slots, len(slots)))
+        means: Floats = (shares @ noisy.T).T
+        means[:, sizes == 0] = noisy.mean(axis=1, keepdims=True)
+        return means
