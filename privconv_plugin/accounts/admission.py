@@ -9,7 +9,7 @@ from privconv_plugin.config.text import fold
 from privconv_plugin.errors import RefusalError
 from privconv_plugin.timeline import format_nanoseconds
 
-_CLOCK = ("time", "time_format", "timezone", "stamped", "repeated_time")
+CLOCK = ("time", "time_format", "timezone", "stamped", "repeated_time")
 """The conventions that give a row its time."""
 _USUAL_TIME_COLUMNS = ("time", "timestamp", "date", "_time")
 
@@ -112,7 +112,7 @@ def require_same_conventions(
                     "Change it back. Give a file of new events that is written another way a new "
                     "path and a stream of its own.",
                 )
-            if key in _CLOCK:
+            if key in CLOCK:
                 way = "by another time column" if key == "time" else "with other times"
                 raise RefusalError(
                     f"The stream {stream} reads the same file {way}, so {name} could spend on its "

@@ -2,15 +2,36 @@
 
 import hashlib
 import json
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 
+from pydantic import BaseModel, ValidationError
+
+from privconv_plugin.accounts.admission import CLOCK
 from privconv_plugin.accounts.claims import Claim, Scope
 from privconv_plugin.accounts.units import UNIT
 from privconv_plugin.privacy.accounting import Cost, affordable_mu
 from privconv_plugin.privacy.budget import Budget
 
 
-def public_terms(claim: Claim) -> str:
+class Aftermath(BaseModel):
+    """What a recorded release binds later ones to, beside its cost."""
+
+    period_end: int | None = None
+    formerly: list[str] = []
+    """The stream's earlier names, under which its earlier releases are recorded."""
+    clock: dict[str, str] = {}
+    """The conventions that gave a file's rows their times."""
+
+    @classmethod
+    def of(cls, terms: str) -> "Aftermath":
+        try:
+            return cls.model_validate_json(terms)
+        except ValidationError:
+            return cls()
+
+
+def public_terms(claim: Claim, formerly: Sequence[str], conventions: Mapping[str, str]) -> str:
     """A scope can be very long, so only its digest is here."""
     terms = {
         "unit": claim.unit.model_dump(mode="json", exclude_none=True),
@@ -18,8 +39,9 @@ def public_terms(claim: Claim) -> str:
         "scope": _digest(claim.scope),
         **asdict(claim.cost),
     }
-    if claim.period_end is not None:
-        terms["period_end"] = claim.period_end
+    clock = {key: conventions[key] for key in CLOCK if conventions.get(key)}
+    aftermath = Aftermath(period_end=claim.period_end, formerly=sorted(formerly), clock=clock)
+    terms |= aftermath.model_dump(exclude_defaults=True)
     return json.dumps(terms, separators=(",", ":"))
 
 
@@ -41,14 +63,6 @@ def booked(today: Claim, start: int, end: int, budget: Budget, terms: str) -> Cl
         # A record of format 1 has only the budget. No release within that has a larger μ.
         cost = Cost(affordable_mu(budget), noise=today.cost.noise)
         return replace(span, cost=cost, assumed=True)
-
-
-def recorded_period_end(terms: str) -> int | None:
-    """Until when a recorded release holds its people, if it says."""
-    try:
-        return int(json.loads(terms)["period_end"])
-    except (ValueError, KeyError, TypeError):
-        return None
 
 
 def _digest(scope: Scope) -> str:

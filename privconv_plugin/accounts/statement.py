@@ -98,7 +98,7 @@ def _stated(overlap: Overlap) -> Spent:
         epsilon=float(f"{epsilon:.6g}") if math.isfinite(epsilon) else None,
         delta=delta,
         streams=[claim.stream for claim in overlap.claims],
-        unit=own.unit.name + " (assumed)" * own.assumed,
+        unit=own.unit.name + " (assumed)" * any(claim.assumed for claim in overlap.claims),
     )
 
 

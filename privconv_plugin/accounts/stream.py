@@ -62,8 +62,8 @@ class Stream:
 
 
 def _events_in(source: SourceConfig) -> Scope:
-    """The conditions that choose events. An export's fields and results tell of the same ones."""
-    retellings = ("field", "result") if source.field == "_value" else ("result",)
+    """The conditions that choose events. An export's fields and tables tell of the same ones."""
+    retellings = ("result", "table", *(["field"] if source.field == "_value" else []))
     return {
         tag: values
         for tag, values in source.scope.items()

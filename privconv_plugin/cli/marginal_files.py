@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 from pydantic import ValidationError
 
+from privconv_plugin.arrays import Booleans
 from privconv_plugin.config.file_format import FileFormat
 from privconv_plugin.errors import InputError
-from privconv_plugin.mechanisms.formula import Booleans
 from privconv_plugin.mechanisms.marginals import Marginal
 from privconv_plugin.stores.files.csv_text import csv_header, csv_lines
 from privconv_plugin.stores.files.parts import partition_of, required_parts

@@ -7,11 +7,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from privconv_plugin.arrays import Booleans
 from privconv_plugin.errors import InputError
 
-Booleans = NDArray[np.bool_]
 _Step = str | np.ufunc
 
 _SYNTAX = (

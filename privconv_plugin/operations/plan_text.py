@@ -42,9 +42,9 @@ def describe_horizons(unit: str, horizons: Sequence[Horizon]) -> str:
     rows = [
         [f"one {h.span}", f"{h.windows:,}", number(h.epsilon), f"{h.delta:.3g}"] for h in horizons
     ]
-    heading = f"The guarantee for {unit} in every window of:"
+    heading = f"Under these settings, this stream alone protects {unit} in every window of:"
     if horizons[0].span == "period":
-        heading = "The guarantee for all of one person's events in:"
+        heading = "Under these settings, this stream alone protects all of one person's events in:"
     return f"{heading}\n{table([['', 'windows', 'ε', 'δ'], *rows])}"
 
 

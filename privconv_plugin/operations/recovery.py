@@ -3,8 +3,9 @@
 from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime
+from itertools import chain
 
-from privconv_plugin.accounts.booking import booked
+from privconv_plugin.accounts.booking import Aftermath, booked
 from privconv_plugin.accounts.claims import Claim
 from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.config.stream import StreamConfig
@@ -18,7 +19,7 @@ from privconv_plugin.pipeline.opened import open_stream
 from privconv_plugin.pipeline.publish.lookback import Lookback
 from privconv_plugin.pipeline.publish.publisher import Progress, Publisher, first_in_doubt
 from privconv_plugin.privacy.budget import Budget
-from privconv_plugin.stores.base import ConnectionLookup, Sink
+from privconv_plugin.stores.base import ConnectionLookup, ReleaseRecord, Sink
 from privconv_plugin.timeline import format_time, from_nanoseconds, to_nanoseconds
 
 
@@ -102,23 +103,34 @@ def resume(
         first = journal.state().next_window
         if not (unrecorded := guards.unrecorded_release(config, journal, opened.sink)):
             return range(first, first)
-        claims = _lost_claims(stream, journal, opened.sink, *unrecorded)
+        records, clock = _recorded(opened.sink, *unrecorded)
+        claims = _lost_claims(stream, journal, records, *unrecorded)
         ours = read_claims(journal.ledger, [stream.name])
         until = from_nanoseconds(max(claim.held_until for claim in [*claims, *ours]))
-        windows = range(first, _first_window_from(config, until))
+        windows = range(first, max(first, _first_window_from(config, until)))
         if not dry_run:
             with journal.ledger.writing():
                 journal.skip(windows, stream.meaning, claims)
                 add_marks(journal.ledger, stream.name, find_marks(stream, journal))
                 store_usage(journal, windows, None)
                 journal.declare_cap(stream.cap)
+                journal.update(conventions=clock | (journal.state().conventions or {}))
                 # The sink has newer revisions of what this ledger had left to write.
                 journal.update(next_unpublished=windows.stop, publishing=False, rewrite_from=None)
     return windows
 
 
+def _recorded(sink: Sink, name: str, until: datetime) -> tuple[list[ReleaseRecord], dict[str, str]]:
+    """A stream's records under all of its names, in order, and how it last read times."""
+    records = sink.read_releases(name, to_nanoseconds(until))
+    last = Aftermath.of(records[-1].terms if records else "")
+    earlier = (sink.read_releases(old, to_nanoseconds(until)) for old in last.formerly)
+    by_start = {record.start: record for record in chain(*earlier, records)}
+    return [by_start[start] for start in sorted(by_start)], last.clock
+
+
 def _lost_claims(
-    stream: Stream, history: History, sink: Sink, name: str, until: datetime
+    stream: Stream, history: History, records: list[ReleaseRecord], name: str, until: datetime
 ) -> list[Claim]:
     """What the stream `name`, which may be this one's old name, spent beyond the ledger."""
     window = history.state().next_window
@@ -126,7 +138,7 @@ def _lost_claims(
     held = [each.spent_until() for each in (history, History(history.ledger, name))]
     known = max((end for end in held if end is not None), default=None)
     claims: list[Claim] = []
-    for record in sink.read_releases(name, to_nanoseconds(until)):
+    for record in records:
         if known is not None and record.end <= known:
             continue
         start = record.start if known is None else max(record.start, known)
@@ -139,7 +151,8 @@ def _lost_claims(
         longer = claims[-1].continued_by(claim) if claims else None
         claims[len(claims) - bool(longer) :] = [longer or claim]
     whole = _claim_ending(stream, to_nanoseconds(until))
-    return claims or [replace(whole, start=today.start, end=to_nanoseconds(until), assumed=True)]
+    start = min(today.start, to_nanoseconds(until - stream.config.window))
+    return claims or [replace(whole, start=start, end=to_nanoseconds(until), assumed=True)]
 
 
 def _claim_ending(stream: Stream, end: int) -> Claim:

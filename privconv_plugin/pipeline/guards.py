@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from privconv_plugin.accounts.booking import recorded_period_end
+from privconv_plugin.accounts.booking import Aftermath
 from privconv_plugin.accounts.datasets import database_of
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.durations import format_duration
@@ -22,7 +22,7 @@ def unrecorded_release(
     This stream comes first. Any other counts too, since it may be this one under another name.
     """
     ours = to_nanoseconds(config.timeline.window_start(history.state().next_window))
-    # A stream that is new to the ledger may begin within a period that an earlier release holds.
+    # A stream that is new to the ledger may only have moved its start, or begin within a period.
     is_new = history.spent_until() is None
     shown = {name: end for name, end in sink.released_until().items() if is_new or end > ours}
     renamed = former_names(history.ledger) if shown else {}
@@ -31,9 +31,13 @@ def unrecorded_release(
         known = History(history.ledger, renamed.get(name, name)).spent_until()
         if known is not None and end <= known:
             return False
-        return end > ours or any(
-            (recorded_period_end(record.terms) or end) > ours
-            for record in sink.read_releases(name, end)[-1:]
+        return (
+            end > ours
+            or name == config.name
+            or any(
+                (Aftermath.of(record.terms).period_end or end) > ours
+                for record in sink.read_releases(name, end)[-1:]
+            )
         )
 
     ahead = {name: end for name, end in shown.items() if is_ahead(name, end)}

@@ -14,7 +14,7 @@ from itertools import chain
 import numpy as np
 import polars as pl
 
-from privconv_plugin.arrays import Floats, Ints
+from privconv_plugin.arrays import Booleans, Floats, Ints
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import InputError
 from privconv_plugin.stores.base import Source, tag_columns
@@ -28,6 +28,7 @@ LONGEST_SILENCE = timedelta(days=35)
 """After a longer silence, and one of over two windows, a series begins anew."""
 
 _ROWS_AT_ONCE = 1_000_000
+_MANY_DIPS = 12
 _SECOND = 10**9
 _HOUR = 3600 * _SECOND
 
@@ -102,6 +103,7 @@ class CounterSource(DerivedSource):
                 "Name the columns that tell its series apart with `source.series`.",
             )
         rises = np.diff(value)
+        _require_unmixed(number, follows, rises)
         counted = np.flatnonzero(follows & (rises > 0) & (np.diff(time) <= self._silence))
 
         last = np.flatnonzero(np.append(~follows, True)[: len(number)])
@@ -143,6 +145,19 @@ def last_of_each(chunks: Iterable[pl.DataFrame]) -> pl.DataFrame:
 
     first = next(chunks := iter(chunks))
     return reduce(newest, chunks, newest(first.clear(), first))
+
+
+def _require_unmixed(number: Ints, follows: Booleans, rises: Floats) -> None:
+    """Two counters in one series keep falling and recovering, and each recovery would count."""
+    falls = np.flatnonzero(follows[:-1] & follows[1:] & (rises[:-1] < 0))
+    dips = np.bincount(number[falls[rises[falls + 1] >= -rises[falls]]])
+    for series in np.flatnonzero(dips >= _MANY_DIPS):
+        if 2 * dips[series] >= np.count_nonzero(follows & (rises > 0) & (number[1:] == series)):
+            raise InputError(
+                "One series of the counter often falls and at once recovers, so it mixes several.",
+                "The guarantee would fail. Give each counter tags or columns of its own, and mend "
+                "these readings or give them up with `privconv skip`.",
+            )
 
 
 def _in_order(number: Ints, time: Ints, value: Floats) -> tuple[Ints, Ints, Floats]:

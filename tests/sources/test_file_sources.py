@@ -1,5 +1,8 @@
 """Counters, lists of fields and readiness, for files and through the real pipeline."""
 
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
 import numpy as np
 import polars as pl
 import pytest
@@ -249,3 +252,25 @@ def test_the_guarantee_says_what_it_assumes_and_what_timing_shows(workspace):
 def test_keys_that_cannot_work_together_are_refused(workspace, source, protect, message):
     with pytest.raises(ValidationError, match=message):
         workspace.config(source=workspace.source(**source), protect=protect)
+
+
+@pytest.mark.parametrize("repeated_time", [None, "earlier", "later"])
+def test_readings_in_the_hour_that_comes_twice_do_not_interleave(workspace, repeated_time):
+    midnight = datetime(2025, 10, 25, 22, tzinfo=UTC)
+    times = [midnight + timedelta(minutes=10 * n, seconds=n % 5) for n in range(40)]
+    local = [f"{time.astimezone(ZoneInfo('Europe/Berlin')):%F %T}" for time in times]
+    workspace.events.write_text("time,count\n" + "".join(map("{},{}\n".format, local, range(40))))
+    source = workspace.source(group_by={}, aggregate="counter", timezone="Europe/Berlin")
+    source |= {"repeated_time": repeated_time} if repeated_time else {}
+    workspace.run(0, source=source, start=midnight, end=midnight + timedelta(hours=6), **EXACT)
+    assert counts(workspace) == [5, 6, 0, 0, 18, 6]
+
+
+def test_a_second_counter_that_joins_a_series_after_the_first_release_stops_the_run(workspace):
+    first = [(n / 60, 1000 + n) for n in range(180)]
+    write(workspace, "count", first)
+    run(workspace, 1, aggregate="counter")
+    write(workspace, "count", first + [(1.001 + n / 60, n) for n in range(120)])
+    with pytest.raises(InputError, match="mixes several"):
+        run(workspace, 2, aggregate="counter")
+    assert counts(workspace) == [59]

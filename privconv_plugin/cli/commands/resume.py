@@ -18,4 +18,4 @@ def command(config: ConfigPath, ledger: LedgerUrl = None, dry_run: DryRun = Fals
         verb = "would count" if dry_run else "counted"
         typer.echo(f"{stream.name}: {verb} as spent {streams.describe_span(stream, windows)}.")
     else:
-        typer.echo(f"{stream.name}: the ledger is not behind the sink.")
+        typer.echo(f"{stream.name}: the next window is not behind the sink, so none is given up.")

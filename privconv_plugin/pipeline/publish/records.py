@@ -4,6 +4,7 @@ from privconv_plugin.accounts.booking import public_terms
 from privconv_plugin.accounts.statement import describe_edit
 from privconv_plugin.ledger.claims import read_claims
 from privconv_plugin.ledger.history import History
+from privconv_plugin.ledger.names import former_names
 from privconv_plugin.ledger.records import Epoch
 from privconv_plugin.stores.base import ReleaseRecord
 from privconv_plugin.timeline import Timeline, to_nanoseconds
@@ -16,8 +17,10 @@ def records_of(
         return to_nanoseconds(timeline.window_start(window))
 
     first, last = time_of(windows.start), time_of(windows.stop)
+    formerly = [old for old, new in former_names(history.ledger).items() if new == history.name]
+    conventions = history.state().conventions or {}
     claims = [
-        (claim.start, public_terms(claim))
+        (claim.start, public_terms(claim, formerly, conventions))
         for claim in read_claims(history.ledger, [history.name])
         if claim.end > first and claim.start < last
     ]

@@ -48,7 +48,7 @@ class EventFile:
                     events = self._events(part, rows, times, numbers)
                     if by_series:
                         events = events.with_columns(series=part.series(rows, config.tags))
-                    yield events
+                    yield events.drop_nulls("time")
                 if self._check_names and path == self._parts[-1]:
                     self._require_names(part, seen)
         conventions.settle({"time_format": times.found, "decimal": numbers.found}, self._path)

@@ -45,6 +45,7 @@ class TimeReader:
         self._kept = kept = conventions.fixed.get("time_format", "")
         self._format = config.source.time_format or (kept if "%" in kept else None)
         self._repeated = conventions.known.get("repeated_time")
+        self._is_counter = config.source.aggregate == "counter"
         # The last instant of a span is in the same step as all of it.
         self._shift = int(config.source.stamped == "end")
         self._units: set[str] = set()
@@ -73,6 +74,7 @@ class TimeReader:
         return min(self._units) if len(self._units) == 1 else None
 
     def read(self, columns: TimeColumns, rows: pl.DataFrame) -> pl.Series:
+        """Null for a row that must be passed over."""
         self._name = " + ".join(columns.names)
         cells, lines = columns.cells(rows), rows[LINE]
         if cells.dtype in (pl.Date, pl.Datetime):
@@ -172,6 +174,9 @@ class TimeReader:
             "it, or write the offsets.",
         )
         earlier, later = earlier.dt.epoch("s"), later.dt.epoch("s")
+        if self._is_counter:
+            # The two hours' readings would interleave, and each rise would count many times.
+            return earlier.set(earlier != later, None)
         if self._repeated is None:
             both = pl.DataFrame({"earlier": earlier, "later": later, "line": lines})
             self._require_same_step(both.filter(earlier != later), zone)
