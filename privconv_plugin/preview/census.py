@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 import polars as pl
@@ -22,7 +23,7 @@ class Census:
         self.by_value: dict[str, Counter[str]] = {tag: Counter() for tag in config.tags}
         self.by_step = np.zeros(len(config.timeline.steps_of(windows)))
 
-    def take(self, source: Source) -> "Census":
+    def take(self, source: Source) -> Self:
         for rows in self._rows(source):
             self._add(rows)
         return self

@@ -45,13 +45,14 @@ def gaps(timeline: Timeline, events: Floats) -> list[Gap]:
         sides = events[max(start - _NEIGHBOURS, 0) : start], events[stop : stop + _NEIGHBOURS]
         usual = min((np.median(side) for side in sides if len(side)), default=0)
         if timeline.first_step(whole + 1) <= stop or (stop - start) * usual >= _MISSED_EVENTS:
-            found.append(Gap(*map(format_nanoseconds, edges[[start, stop]]), stop - start))
+            since, until = map(format_nanoseconds, edges[[start, stop]])
+            found.append(Gap(since, until, stop - start))
     return found
 
 
 def kept_by_day(config: StreamConfig, kept: Floats, offered: Floats) -> list[float | None] | None:
     """From events by step. Days are counted from each period's first window."""
-    if getattr(config.protect, "period", None) is None:
+    if config.protect.period is None:
         return None
     timeline, periods = config.timeline, Periods(config.timeline, config.protect.period)
     times = timeline.step_edges(range(len(kept)))[:-1]

@@ -104,7 +104,9 @@ def preview_stream(
             *coverage.missing_values("group_by", config.source.group_by, census.by_value),
         ],
         gaps=coverage.gaps(config.timeline, census.by_step) if chosen else [],
-        looks_cumulative=looks_cumulative(config, *map(to_nanoseconds, (start, end)), connections),
+        looks_cumulative=looks_cumulative(
+            config, to_nanoseconds(start), to_nanoseconds(end), connections
+        ),
         filters=[reading for reading, _ in compared],
         warnings=[],
     )

@@ -22,7 +22,7 @@ def verdicts(lines: Lines, truth: Floats) -> list[str]:
 
 def reading(name: str, lines: Lines, truth: Floats, unbounded: Floats | None) -> Reading:
     words, (signal, movement, noise) = verdicts(lines, truth), _figures(lines, truth)
-    possible = np.count_nonzero(~np.isnan(lines.values) | ~np.isnan(truth))
+    possible = int(np.count_nonzero(~np.isnan(lines.values) | ~np.isnan(truth)))
     published = float(np.count_nonzero(~np.isnan(lines.values)) / max(possible, 1))
     overall = Reading(name, NO_VALUES, round(published, 4), words.count(MOSTLY_NOISE))
     ratios = np.nan_to_num(signal) / np.maximum(noise, 1e-100)

@@ -138,7 +138,7 @@ def _usual_length(config: StreamConfig) -> int:
     )
     by_time = max(_USUAL_TIME // window, _FEW_STEPS // steps)
     usual = min(by_time, _USUAL_STEPS // steps, _USUAL_VALUES // values, _USUAL_WINDOWS)
-    if period := getattr(config.protect, "period", None):
+    if period := config.protect.period:
         usual = max(usual, min(longest(period) // window, _MOST_VALUES // values))
     return max(usual, 1)
 

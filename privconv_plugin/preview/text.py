@@ -56,7 +56,7 @@ def _events(found: Findings) -> list[list[str]]:
         "with no person or amount": left.unusable or None,
         "over a person's bounds": left.bounds or None,
         "kept": found.events_kept,
-        "with an amount outside `clip`": clipped and clipped.events,
+        "with an amount outside `clip`": clipped.events if clipped else None,
     }
     rows = [
         [what, f"{count:,.0f}", _percent(count / found.events_read if found.events_read else None)]

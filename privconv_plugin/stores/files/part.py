@@ -57,7 +57,7 @@ def labels_of(config: StreamConfig) -> list[str]:
 def wanted_by(config: StreamConfig) -> Wanted:
     source = config.source
     times = [[name] for name in source.time_columns] or [list(TIME_NAMES)]
-    value = [[source.field, "_value"]] if source.field else []
+    value = [[name, "_value"] for name in source.fields]
     return [*times, *value, *([name] for name in labels_of(config))]
 
 
@@ -69,13 +69,14 @@ class Part:
         self.table, self._encoding = table, encoding
         self._labels, self._scope = labels_of(config), source.scope
         self._person = config.protect.person
-        self.times = TimeColumns(table, config, taken=[*self._labels, source.field or ""])
+        self.times = TimeColumns(table, config, taken=[*self._labels, *source.fields])
         # InfluxDB exports one row for each field of a point, with its name in `_field`.
         is_long = table.has("_field") and table.has("_value")
         self.field: str | None = None
-        self.value = source.field
-        if is_long and source.field is not None and not table.has(source.field):
-            self.field, self.value = source.field, "_value"
+        # A list of fields is read one field at a time.
+        self.value = next(iter(source.fields), None)
+        if is_long and self.value is not None and not table.has(self.value):
+            self.field, self.value = self.value, "_value"
         is_influxql = table.kind == "CSV" and is_influxql_export(table.header)
         self._is_packed = is_influxql and table.header[1] == _PACKED
         self._series = [
