@@ -7,9 +7,20 @@ import logging
 import os
 from abc import ABC, abstractmethod
 from contextlib import ExitStack
+from functools import lru_cache
 from pathlib import Path
 
-from sqlalchemy import URL, Connection, NullPool, Table, create_engine, func, inspect, select
+from sqlalchemy import (
+    URL,
+    Connection,
+    Engine,
+    NullPool,
+    Table,
+    create_engine,
+    func,
+    inspect,
+    select,
+)
 
 from privconv_plugin.errors import InputError, RefusalError
 from privconv_plugin.ledger import schema
@@ -41,6 +52,18 @@ _POSTGRES_SESSION = {
 }
 
 
+@lru_cache(maxsize=8)
+def _engine(url: URL, **arguments: object) -> Engine:
+    """It holds no connection, only the compiled statements, which every stream can use."""
+    return create_engine(
+        url,
+        poolclass=NullPool,
+        hide_parameters=True,
+        logging_name="privconv",
+        connect_args=arguments,
+    )
+
+
 class Backend(ABC):
     def __init__(self, url: URL) -> None:
         self.url = url
@@ -51,13 +74,7 @@ class Backend(ABC):
     def _connect(self, **arguments: object) -> Connection:
         # Seeds pass as parameters, which errors quote, and as rows, which DEBUG logging prints.
         logging.getLogger("sqlalchemy.engine.Engine.privconv").setLevel(logging.WARNING)
-        return create_engine(
-            self.url,
-            poolclass=NullPool,
-            hide_parameters=True,
-            logging_name="privconv",
-            connect_args=arguments,
-        ).connect()
+        return _engine(self.url, **arguments).connect()
 
     @abstractmethod
     def connect(self) -> Connection: ...

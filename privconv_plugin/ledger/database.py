@@ -17,6 +17,7 @@ from privconv_plugin.ledger.fence import read_fence
 from privconv_plugin.ledger.location import describe_url, resolve_url
 
 _LOCK_WAIT_SECONDS = 900
+_VERSIONS = select(table(schema.VERSION_TABLE, column("version_num")))
 
 
 class Ledger:
@@ -95,12 +96,11 @@ class Ledger:
 
     def _format(self) -> str | None:
         """None for a new ledger."""
-        versions = table(schema.VERSION_TABLE, column("version_num"))
         with self.reading() as connection:
             tables = set(inspect(connection).get_table_names())
-            if tables.isdisjoint([versions.name, *schema.metadata.tables]):
+            if tables.isdisjoint([schema.VERSION_TABLE, *schema.metadata.tables]):
                 return None
-            found = connection.scalars(select(versions)).all() if versions.name in tables else []
+            found = connection.scalars(_VERSIONS).all() if schema.VERSION_TABLE in tables else []
         if len(found) != 1:
             raise damaged(f"The format of {self.place} is not recorded")
         return str(found[0])

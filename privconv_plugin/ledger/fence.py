@@ -7,6 +7,8 @@ from sqlalchemy import Connection, delete, insert, select
 from privconv_plugin.errors import RefusalError
 from privconv_plugin.ledger import schema
 
+_FENCE = select(schema.fence)
+
 
 @dataclass(frozen=True)
 class Fence:
@@ -29,7 +31,7 @@ class Fence:
 
 
 def read_fence(connection: Connection) -> Fence | None:
-    row = connection.execute(select(schema.fence)).first()
+    row = connection.execute(_FENCE).first()
     return Fence(*row) if row else None
 
 

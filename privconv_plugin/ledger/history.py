@@ -1,10 +1,13 @@
-"""Reading one stream's part of the ledger."""
+"""Reading one stream's part of the ledger.
+
+Building a statement takes longer than running it, so those that every run needs are built once.
+"""
 
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
-from sqlalchemy import ColumnElement, Row, Table, func, select
+from sqlalchemy import ColumnElement, Executable, Row, Select, Table, bindparam, func, select
 
 from privconv_plugin.accounts.terms import Terms
 from privconv_plugin.arrays import Ints
@@ -19,6 +22,38 @@ from privconv_plugin.mechanisms.design import Design
 from privconv_plugin.privacy.randomness import Seed
 from privconv_plugin.timeline import Timeline
 
+IS_OURS = schema.streams.c.name == bindparam("stream")
+OUR_ID = select(schema.streams.c.id).where(IS_OURS)
+
+
+def ours(table: Table) -> ColumnElement[bool]:
+    """The condition for the rows of the stream whose `History` runs the statement."""
+    return table.c.stream_id == OUR_ID.scalar_subquery()
+
+
+def our_rows(table: Table, *conditions: ColumnElement[bool]) -> Select[Any]:
+    return select(table).where(ours(table), *conditions).order_by(*table.primary_key)
+
+
+def _in_windows(table: Table) -> ColumnElement[bool]:
+    number = table.c.window_number
+    return (number >= bindparam("start")) & (number < bindparam("stop"))
+
+
+_STATE = select(*(schema.streams.c[field.name] for field in fields(StreamState))).where(IS_OURS)
+_EPOCHS = our_rows(schema.epochs)
+_CHANNELS = our_rows(schema.channels, schema.channels.c.epoch == bindparam("epoch"))
+_LEFT_AT = schema.groups.c.end_window
+_MEMBERS = our_rows(schema.groups, _LEFT_AT.is_(None) | (bindparam("since") < _LEFT_AT))
+_SEEDS = our_rows(schema.seeds, _in_windows(schema.seeds))
+_TICKS = our_rows(
+    schema.releases,
+    schema.releases.c.channel == bindparam("channel"),
+    schema.releases.c.block == bindparam("block"),
+    _in_windows(schema.releases),
+)
+_SPENT_UNTIL = select(func.max(schema.claims.c.end_time)).where(ours(schema.claims))
+
 
 class History:
     def __init__(self, ledger: Ledger, name: str) -> None:
@@ -27,27 +62,18 @@ class History:
         self._designs: dict[int, Design] = {}
         self._terms: dict[int, Terms] = {}
 
-    def owns(self, table: Table) -> ColumnElement[bool]:
-        """The condition for this stream's rows."""
-        stream_id = select(schema.streams.c.id).where(schema.streams.c.name == self.name)
-        return table.c.stream_id == stream_id.scalar_subquery()
-
-    def _rows(self, table: Table, *conditions: ColumnElement[bool]) -> Sequence[Row[Any]]:
-        query = select(table).where(self.owns(table), *conditions).order_by(*table.primary_key)
+    def rows(self, query: Executable, **values: object) -> Sequence[Row[Any]]:
         with self.ledger.reading() as connection:
-            return connection.execute(query).all()
+            return connection.execute(query, {"stream": self.name, **values}).all()
 
     def state(self) -> StreamState:
-        columns = [schema.streams.c[field.name] for field in fields(StreamState)]
-        with self.ledger.reading() as connection:
-            row = connection.execute(select(*columns).where(schema.streams.c.name == self.name))
-            stored = row.first()
-        if stored is None and (present := former_names(self.ledger).get(self.name)):
+        stored = self.rows(_STATE)
+        if not stored and (present := former_names(self.ledger).get(self.name)):
             raise RefusalError(
                 f"The stream {self.name} has been renamed {present}.",
                 f"Set `name: {present}` in its config.",
             )
-        return StreamState(*(stored or ()))
+        return StreamState(*stored[0]) if stored else StreamState()
 
     def require_not_retired(self) -> None:
         if self.state().retired:
@@ -60,7 +86,7 @@ class History:
     def epochs(self) -> list[Epoch]:
         return [
             Epoch(row.epoch, range(row.first_window, row.end_window), self._terms_of(row))
-            for row in self._rows(schema.epochs)
+            for row in self.rows(_EPOCHS)
         ]
 
     def _terms_of(self, epoch: Row[Any]) -> Terms:
@@ -84,7 +110,7 @@ class History:
 
     def design(self, epoch: Epoch) -> Design:
         if epoch.number not in self._designs:
-            rows = self._rows(schema.channels, schema.channels.c.epoch == epoch.number)
+            rows = self.rows(_CHANNELS, epoch=epoch.number)
             design = {row.channel: decode_noise(row.noise, row.shape) for row in rows}
             if not design:
                 raise damaged("An epoch's noise design is missing")
@@ -93,29 +119,21 @@ class History:
 
     def members(self, since: int = 0) -> list[Member]:
         """The groups that had not left before the window `since`, by row."""
-        end = schema.groups.c.end_window
         return [
             Member(row.group_row, row.tags, row.first_window, row.end_window)
-            for row in self._rows(schema.groups, end.is_(None) | (end > since))
+            for row in self.rows(_MEMBERS, since=since)
         ]
 
     def seeds(self, windows: range) -> dict[int, Seed]:
-        number = schema.seeds.c.window_number
-        rows = self._rows(schema.seeds, number >= windows.start, number < windows.stop)
+        rows = self.rows(_SEEDS, start=windows.start, stop=windows.stop)
         if len(rows) != len(windows):
             raise damaged("A seed that the next window needs is missing")
         return {row.window_number: Seed(row.seed) for row in rows}
 
     def ticks(self, channel: str, block: int, windows: range) -> dict[int, Ints]:
         """A block's noisy values by window. Rows after its last member's are left off."""
-        table = schema.releases
-        rows = self._rows(
-            table,
-            table.c.channel == channel,
-            table.c.block == block,
-            table.c.window_number >= windows.start,
-            table.c.window_number < windows.stop,
-        )
+        start, stop = windows.start, windows.stop
+        rows = self.rows(_TICKS, channel=channel, block=int(block), start=start, stop=stop)
         if len(rows) != len(windows):
             if windows.start < self.state().kept_from:
                 raise RefusalError(
@@ -130,7 +148,5 @@ class History:
 
     def spent_until(self) -> int | None:
         """The end of the last window that was released, or booked for a lost ledger."""
-        query = select(func.max(schema.claims.c.end_time)).where(self.owns(schema.claims))
-        with self.ledger.reading() as connection:
-            end: int | None = connection.scalar(query)
+        end: int | None = self.rows(_SPENT_UNTIL)[0][0]
         return end

@@ -3,18 +3,29 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 
-from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
+from sqlalchemy import Connection, Executable, bindparam, delete, func, insert, select, update
 
 from privconv_plugin.accounts.claims import Claim
 from privconv_plugin.errors import TransientError
 from privconv_plugin.ledger import schema
 from privconv_plugin.ledger.claims import add_claim
 from privconv_plugin.ledger.encoding import encode_noise
-from privconv_plugin.ledger.history import History
+from privconv_plugin.ledger.history import IS_OURS, OUR_ID, History, ours
 from privconv_plugin.ledger.records import Epoch, Json, Member
 from privconv_plugin.mechanisms.design import Design
 from privconv_plugin.privacy.budget import Budget
 from privconv_plugin.privacy.randomness import Seed
+
+_UPDATE = update(schema.streams).where(IS_OURS)
+_ADVANCE = _UPDATE.where(schema.streams.c.next_window == bindparam("start"))
+_LAST_ROW = select(func.max(schema.groups.c.group_row)).where(ours(schema.groups))
+_EXTEND_EPOCH = update(schema.epochs).where(
+    ours(schema.epochs), schema.epochs.c.epoch == bindparam("number")
+)
+_ERASE_SEEDS = delete(schema.seeds).where(
+    ours(schema.seeds), schema.seeds.c.window_number < bindparam("before")
+)
+_ADD_SEEDS, _ADD_RELEASES = insert(schema.seeds), insert(schema.releases)
 
 
 @dataclass(frozen=True)
@@ -35,19 +46,20 @@ class Entry:
 
 
 class Journal(History):
+    def change(self, statement: Executable, **values: object) -> int:
+        """Returns how many rows it touched."""
+        with self.ledger.writing() as connection:
+            return connection.execute(statement, {"stream": self.name, **values}).rowcount
+
     def update(self, **state: object) -> None:
         """Set fields of the stream's state."""
-        with self.ledger.writing() as connection:
-            stream = schema.streams.c.name == self.name
-            connection.execute(update(schema.streams).where(stream).values(**state))
+        self.change(_UPDATE, **state)
 
     def declare_cap(self, cap: Budget | None) -> None:
         self.update(cap=cap and asdict(cap))
 
     def free_row(self) -> int:
-        query = select(func.max(schema.groups.c.group_row)).where(self.owns(schema.groups))
-        with self.ledger.reading() as connection:
-            last = connection.scalar(query)
+        ((last,),) = self.rows(_LAST_ROW)
         return 0 if last is None else int(last) + 1
 
     def _advance(self, connection: Connection, windows: range, meaning: Json) -> int:
@@ -60,16 +72,13 @@ class Journal(History):
         if not self.is_known():
             fresh = {"next_window": 0, "next_unpublished": 0, "publishing": False}
             connection.execute(insert(streams).values(name=self.name, meaning=meaning, **fresh))
-        is_next = (streams.c.name == self.name) & (streams.c.next_window == windows.start)
-        moved = connection.execute(update(streams).where(is_next).values(next_window=windows.stop))
-        if moved.rowcount != 1:
+        if self.change(_ADVANCE, start=windows.start, next_window=windows.stop) != 1:
             raise TransientError(
                 f"Another process moved the stream {self.name} on first. This one's noise was "
                 "thrown away.",
                 "Run again.",
             )
-        found = connection.execute(select(streams.c.id).where(streams.c.name == self.name))
-        return int(found.scalar_one())
+        return int(self.rows(OUR_ID)[0].id)
 
     def commit(self, entry: Entry, meaning: Json) -> None:
         with self.ledger.writing() as connection:
@@ -80,9 +89,10 @@ class Journal(History):
             add_claim(self.ledger, stream_id, entry.claim)
             if entry.blocks:
                 connection.execute(
-                    insert(schema.releases).values(stream_id=stream_id),
+                    _ADD_RELEASES,
                     [
                         {
+                            "stream_id": stream_id,
                             "channel": channel,
                             "block": block,
                             "window_number": window,
@@ -103,8 +113,7 @@ class Journal(History):
     def _store_epoch(self, connection: Connection, stream_id: int, entry: Entry) -> None:
         epochs, epoch = schema.epochs, entry.epoch
         if epoch.windows.start < entry.windows.start:
-            row = (epochs.c.stream_id == stream_id) & (epochs.c.epoch == epoch.number)
-            connection.execute(update(epochs).where(row).values(end_window=epoch.windows.stop))
+            self.change(_EXTEND_EPOCH, number=epoch.number, end_window=epoch.windows.stop)
             return
         key = {"stream_id": stream_id, "epoch": epoch.number}
         span = {"first_window": epoch.windows.start, "end_window": epoch.windows.stop}
@@ -135,14 +144,12 @@ class Journal(History):
     def _store_seeds(
         self, connection: Connection, stream_id: int, needed: Mapping[int, Seed], windows: range
     ) -> None:
-        seeds = schema.seeds
-        spent = seeds.c.window_number < min(needed, default=windows.stop)
-        if connection.execute(delete(seeds).where(seeds.c.stream_id == stream_id, spent)).rowcount:
-            self.ledger.scrub(seeds)
+        if self.change(_ERASE_SEEDS, before=min(needed, default=windows.stop)):
+            self.ledger.scrub(schema.seeds)
         new = [
-            {"window_number": window, "seed": seed.secret}
+            {"stream_id": stream_id, "window_number": window, "seed": seed.secret}
             for window, seed in needed.items()
             if window in windows
         ]
         if new:
-            connection.execute(insert(seeds).values(stream_id=stream_id), new)
+            connection.execute(_ADD_SEEDS, new)

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from sqlalchemy import delete, insert, select, update
+from sqlalchemy import bindparam, delete, insert, update
 
 from privconv_plugin.ledger import schema
 from privconv_plugin.ledger.failures import damaged
-from privconv_plugin.ledger.history import History
+from privconv_plugin.ledger.history import OUR_ID, History, our_rows, ours
+from privconv_plugin.ledger.journal import Journal
 from privconv_plugin.privacy.randomness import Seed
 
 USE = np.dtype(
@@ -28,6 +29,11 @@ window in the period, and its `count` the number of votes that a person then had
 
 Uses = NDArray[np.void]
 
+_PERIOD = our_rows(schema.periods)
+_END_PERIOD = delete(schema.periods).where(
+    ours(schema.periods), schema.periods.c.end_window <= bindparam("stop")
+)
+
 
 @dataclass(frozen=True, repr=False)
 class Usage:
@@ -41,16 +47,19 @@ class Usage:
     """The groups that got their first votes, each as one line of JSON."""
 
 
+def holds_usage(history: History) -> bool:
+    return bool(history.rows(_PERIOD))
+
+
 def read_usage(history: History) -> list[Usage]:
     """In order. It is empty if no period is under way."""
-    periods, people = schema.periods, schema.people
-    query = select(people).where(history.owns(people)).order_by(people.c.window_number)
+    own = {"stream": history.name}
     with history.ledger.reading() as connection:
-        period = connection.execute(select(periods).where(history.owns(periods))).first()
+        period = connection.execute(_PERIOD, own).first()
         if period is None:
             return []
         key, found = Seed(period.hash_key), []
-        for row in connection.execute(query):
+        for row in connection.execute(our_rows(schema.people), own):
             if zlib.crc32(row.uses) != row.checksum:
                 raise damaged("What people have used of this period cannot be read")
             candidates = row.candidates.split("\n") if row.candidates else []
@@ -60,21 +69,19 @@ def read_usage(history: History) -> list[Usage]:
     return found
 
 
-def store_usage(history: History, windows: range, usage: Usage | None) -> None:
+def store_usage(journal: Journal, windows: range, usage: Usage | None) -> None:
     """Within the transaction that moves past `windows`. A period that ends with them is erased."""
-    periods, people, ledger = schema.periods, schema.people, history.ledger
+    periods, people, ledger = schema.periods, schema.people, journal.ledger
     with ledger.writing() as connection:
-        ended = delete(periods).where(history.owns(periods), periods.c.end_window <= windows.stop)
-        if connection.execute(ended).rowcount:
-            connection.execute(delete(people).where(history.owns(people)))
+        if journal.change(_END_PERIOD, stop=windows.stop):
+            journal.change(delete(people).where(ours(people)))
             ledger.scrub(periods)
             ledger.scrub(people)
         if usage is None or usage.end_window <= windows.stop:
             return
-        streams = schema.streams
-        own = {"stream_id": connection.scalar(select(streams.c.id).filter_by(name=history.name))}
-        counted = update(periods).where(history.owns(periods)).values(entries=periods.c.entries + 1)
-        if not connection.execute(counted).rowcount:
+        own = {"stream_id": journal.rows(OUR_ID)[0].id}
+        counted = update(periods).where(ours(periods)).values(entries=periods.c.entries + 1)
+        if not journal.change(counted):
             period = {"hash_key": usage.key.secret, "end_window": usage.end_window, "entries": 1}
             connection.execute(insert(periods), own | period)
         uses = usage.uses.view(np.uint8).data

@@ -3,7 +3,7 @@
 from sqlalchemy import LargeBinary, Table, delete, func, select
 
 from privconv_plugin.ledger import schema
-from privconv_plugin.ledger.history import History
+from privconv_plugin.ledger.history import History, ours
 from privconv_plugin.ledger.journal import Journal
 
 _WINDOWS_AT_ONCE = 500
@@ -11,20 +11,18 @@ _WINDOWS_AT_ONCE = 500
 
 def stored_bytes(history: History) -> int:
     """Of noisy values, designs and secrets, without the database's own overhead."""
-    with history.ledger.reading() as connection:
-        return sum(
-            connection.scalar(select(func.sum(func.length(column))).where(history.owns(table))) or 0
-            for table in schema.metadata.sorted_tables
-            for column in table.columns
-            if isinstance(column.type, LargeBinary)
-        )
+    return sum(
+        history.rows(select(func.sum(func.length(column))).where(ours(table)))[0][0] or 0
+        for table in schema.metadata.sorted_tables
+        for column in table.columns
+        if isinstance(column.type, LargeBinary)
+    )
 
 
 def bytes_before(history: History, window: int) -> int:
     table = schema.releases
     query = select(func.sum(func.length(table.c.ticks)))
-    with history.ledger.reading() as connection:
-        size = connection.scalar(query.where(history.owns(table), table.c.window_number < window))
+    ((size,),) = history.rows(query.where(ours(table), table.c.window_number < window))
     return int(size or 0)
 
 
@@ -45,18 +43,15 @@ def retire(journal: Journal) -> None:
 
 
 def _erase(journal: Journal, table: Table) -> None:
-    with journal.ledger.writing() as connection:
-        if connection.execute(delete(table).where(journal.owns(table))).rowcount:
-            journal.ledger.scrub(table)
+    if journal.change(delete(table).where(ours(table))):
+        journal.ledger.scrub(table)
 
 
 def drop_values(journal: Journal, before: int) -> None:
     """The mark moves first, and the values go in short transactions that let other streams in."""
     table, number = schema.releases, schema.releases.c.window_number
     journal.update(kept_from=before)
-    with journal.ledger.reading() as connection:
-        oldest = connection.scalar(select(func.min(number)).where(journal.owns(table)))
+    ((oldest,),) = journal.rows(select(func.min(number)).where(ours(table)))
     for start in range(before if oldest is None else oldest, before, _WINDOWS_AT_ONCE):
-        with journal.ledger.writing() as connection:
-            dropped = number < min(start + _WINDOWS_AT_ONCE, before)
-            connection.execute(delete(table).where(journal.owns(table), dropped))
+        dropped = number < min(start + _WINDOWS_AT_ONCE, before)
+        journal.change(delete(table).where(ours(table), dropped))

@@ -1,6 +1,6 @@
 """Where a stream stands and what it has spent, from the ledger alone."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 
 from privconv_plugin.accounts.admission import require_same_meaning
@@ -36,8 +36,9 @@ class Status:
     changes: tuple[str, ...] = ()
     waits_for: str | None = None
     """What a due window needs before it is released. `check` asks the source whether it has it."""
-    behind_seconds: int = 0
+    behind_seconds: int = field(default=0, compare=False)
     """How long the oldest unpublished window has been due."""
+    warnings: tuple[str, ...] = ()
 
 
 def stream_status(config: StreamConfig, ledger_url: str | None = None) -> Status:
@@ -62,6 +63,7 @@ def stream_status(config: StreamConfig, ledger_url: str | None = None) -> Status
             len(range(max(epoch.windows.start, state.next_unpublished), epoch.windows.stop))
             for epoch in epochs
         )
+        is_open = unpublished or not state.retired
         latest = epochs[-1].terms if epochs else None
         spent = account.read_spending(history)
         return replace(
@@ -78,8 +80,9 @@ def stream_status(config: StreamConfig, ledger_url: str | None = None) -> Status
             horizons=tuple(
                 horizons(latest, stream.timeline, history.design(epochs[-1])) if latest else ()
             ),
-            behind_seconds=_behind(config, state.next_unpublished, now),
+            behind_seconds=_behind(config, state.next_unpublished, now) if is_open else 0,
             changes=tuple(pending_changes(stream, history)),
+            warnings=account.leftovers(history),
         )
 
 

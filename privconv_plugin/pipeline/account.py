@@ -11,6 +11,7 @@ from privconv_plugin.errors import RefusalError
 from privconv_plugin.ledger.claims import add_marks, read_claims, sharing, short_marks
 from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.journal import Journal
+from privconv_plugin.ledger.people import holds_usage
 from privconv_plugin.stores.base import Source
 from privconv_plugin.stores.files.parts import parts_of
 from privconv_plugin.timeline import format_nanoseconds
@@ -68,6 +69,17 @@ def note_standing(stream: Stream, journal: Journal) -> None:
         if sharing(ledger, stream.name, marks) != sharing(ledger, stream.name):
             marks = {mark for mark in marks if mark.startswith(NAMED)}
         add_marks(ledger, stream.name, marks)
+
+
+def leftovers(history: History) -> tuple[str, ...]:
+    """A stream that ends within a period keeps what people have used, in case it goes on."""
+    state = history.state()
+    if state.sealed_at != state.next_window or not holds_usage(history):
+        return ()
+    return (
+        f"{history.name} has reached its `end` within a period, so the ledger still holds personal "
+        f"data. Unless it is to go on, erase that with `privconv ledger retire {history.name}`.",
+    )
 
 
 def _require_same_edge(claim: Claim, history: History, window: int) -> None:

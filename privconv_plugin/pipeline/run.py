@@ -4,9 +4,11 @@ from contextlib import closing
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from privconv_plugin.accounts.statement import describe_edit
 from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import WaitingError
+from privconv_plugin.ledger.records import Epoch
 from privconv_plugin.ledger.upkeep import seal
 from privconv_plugin.pipeline import account, guards
 from privconv_plugin.pipeline.opened import OpenStream, open_stream
@@ -17,6 +19,7 @@ from privconv_plugin.pipeline.release.inspection import inspect_records
 from privconv_plugin.pipeline.release.readiness import ready_windows
 from privconv_plugin.stores.base import ConnectionLookup
 from privconv_plugin.stores.opening import open_source
+from privconv_plugin.timeline import format_time
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,7 @@ def run_stream(
             config.end
         ):
             seal(journal)
+            warnings += account.leftovers(journal)
     if waiting:
         raise WaitingError(waiting.cause, "\nWarning: ".join([waiting.remedy, *warnings]))
     return RunResult(
@@ -91,11 +95,19 @@ def _release(
         if state.checked_names != stream.names:
             source.check_names()
             opened.sink.check_writable()
-        if not journal.epochs():
+        if not (epochs := journal.epochs()):
             warnings += source.cautions() + inspect_records(config, now, connections)
         ready, waiting = ready_windows(config, source, due, now)
         if ready:
+            warnings += _edits(stream, epochs, ready.start)
             with closing(release_windows(stream, journal, source, ready)) as batches:
                 for batch in batches:
                     publisher.publish(batch.stop, continues=batch.stop < ready.stop)
     return warnings, waiting
+
+
+def _edits(stream: Stream, epochs: list[Epoch], window: int) -> tuple[str, ...]:
+    if not (edit := describe_edit(epochs[-1].terms, stream.terms) if epochs else ""):
+        return ()
+    start = format_time(stream.timeline.window_start(window))
+    return (f"The series of {stream.name} may jump at {start}. {edit}",)

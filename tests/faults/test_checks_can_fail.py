@@ -40,12 +40,27 @@ def test_a_partial_read_is_caught(faulty_stream):
         finish_and_check(stream, 2)
 
 
+def test_a_second_allowance_is_caught(faulty_stream):
+    stream = faulty_stream(people=True)
+    stream.bug = "forget_people"
+    stream.run(4)
+    with pytest.raises(AssertionError, match="too many are kept"):
+        finish_and_check(stream, 7)
+
+
 def test_each_kind_of_leak_is_caught(faulty_stream):
     stream = faulty_stream(store="influx")
     stream.bug = "log_seeds"
     worker = stream.run(1)
     assert TOKEN in stream.store.proxy.requests[-1].headers["Authorization"]
-    for output in (worker.output, TOKEN, PASSWORD, UNDECLARED, f"count={EVENTS[0][2]}.0"):
+    for output in (
+        worker.output,
+        TOKEN,
+        PASSWORD,
+        UNDECLARED,
+        EVENTS[0][3],
+        f"count={EVENTS[0][2]}.0",
+    ):
         worker.output = output
         with pytest.raises(AssertionError, match="leaked"):
             check_secrets(stream)

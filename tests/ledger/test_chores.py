@@ -15,6 +15,12 @@ from tests.support.streams.workspace_fixtures import hour
 RECENT = {"name": "recent", "type": "moving_average", "span": "90m"}
 TREND = {"name": "trend", "type": "hp_trend", "smoothing": 2}
 SWING = {"name": "swing", "type": "volatility", "span": "150m", "factor": 0.5}
+AMOUNTS = [
+    {"name": "mean", "type": "mean", "span": "150m"},
+    {"name": "median", "type": "quantile", "q": 0.5, "span": "200m", "bins": 4},
+    {"name": "share", "type": "ratio", "of": "recent", "over": {"campaign": ["spring", "summer"]}},
+    RECENT,
+]
 
 
 @pytest.fixture
@@ -144,6 +150,15 @@ def test_the_series_go_on_after_a_copy_there_and_back(
     assert listed(chore).keys() == {"clicks", "other"}
 
 
+def test_a_copy_can_go_to_an_airflow_connection(workspace, chore, monkeypatch):
+    workspace.run(1)
+    target = workspace.folder / "new.sqlite"
+    fields = {"conn_type": "sqlite", "host": str(target), "schema": None}
+    monkeypatch.setattr("privconv_plugin.airflow.ledger_url.lookup_fields", {"new": fields}.get)
+    assert str(target) in chore("ledger", "copy", "--to", "airflow://new")
+    assert contents(f"sqlite:///{target}")["releases"]
+
+
 def test_a_copy_replaces_no_other_ledger(workspace, chore):
     missing, own = f"sqlite:///{workspace.folder}/missing.sqlite", workspace.ledger
     assert "no ledger" in chore("ledger", "copy", "--to", own, ledger=missing, code=2)
@@ -204,7 +219,8 @@ def test_a_retired_stream_has_no_seeds_and_keeps_its_accounts(workspace, chore):
     assert "is retired" in chore("run", workspace.config_file(), code=3)
     again = workspace.config_file(name="again", sink={"path": "again.csv"})
     assert "already used" in chore("run", again, code=3)
-    assert json.loads(chore("status", workspace.config_file(), "--json"))["due"] == 0
+    status = chore("status", workspace.config_file(), "--json", "--max-behind", "0")
+    assert json.loads(status)["due"] == 0
     workspace.sink.unlink()
     chore("republish", workspace.config_file())
     assert_frame_equal(workspace.published(), published)
@@ -227,11 +243,42 @@ def test_a_stream_past_its_end_has_no_seeds_and_can_still_go_on(workspace):
     assert len(workspace.series("recent")) == 5 * 60 - 89
 
 
-@pytest.mark.parametrize("filters", [[RECENT], [TREND], [SWING]], ids=lambda each: each[0]["name"])
+def test_a_stream_that_ends_within_a_period_warns_until_it_is_retired(workspace, chore):
+    people = {"protect": {"person": "site", "max_events": 2, "period": "6h"}, "filters": [RECENT]}
+    config = workspace.config_file(end=hour(3), **people)
+    assert "personal data" not in chore("run", config, "--until", hour(2).isoformat())
+    for command in ("run", "run", "status"):
+        assert "`privconv ledger retire clicks`" in chore(command, config)
+    chore("ledger", "retire", "clicks")
+    assert contents(workspace.ledger)["people"] == contents(workspace.ledger)["periods"] == []
+    assert "personal data" not in chore("status", config)
+
+
+def test_a_trim_keeps_what_denoising_learns_from(workspace, chore, as_if_untouched):
+    rows = [f"{hour(-n).isoformat()},spring,{n % 24}" for n in range(24 * 28 * 10, -2, -1)]
+    workspace.events.write_text("\n".join(["time,campaign,count", *rows]))
+    day = {"name": "day", "type": "moving_average", "span": "1d", "denoise": True}
+    settings = {"start": hour(-24 * 28 * 10).isoformat(), "step": "1h", "window": "4w"}
+    settings |= {"filters": [day], "source": workspace.campaigns("spring")}
+    workspace.run(-24 * 28, **settings)
+    check = as_if_untouched(0, **settings)
+    config = workspace.config_file(**settings)
+    assert "dropped" in chore("ledger", "trim", config, "--before", "2027-01-01")
+    check()
+    published = workspace.sink.read_text()
+    chore("republish", config)
+    assert workspace.sink.read_text() == published
+
+
+@pytest.mark.parametrize(
+    "filters", [[RECENT], [TREND], [SWING], AMOUNTS], ids=lambda each: each[0]["name"]
+)
 def test_the_series_go_on_after_the_deepest_trim(workspace, chore, as_if_untouched, filters):
-    workspace.run(7, filters=filters)
-    check, before = as_if_untouched(9, filters=filters), contents(workspace.ledger)
-    chore("ledger", "trim", workspace.config_file(filters=filters), "--before", "2027-01-01")
+    amounts = {"aggregate": "value", "clip": [0, 80]} if filters is AMOUNTS else {}
+    settings = {"filters": filters, "source": workspace.source(**amounts)}
+    workspace.run(7, **settings)
+    check, before = as_if_untouched(9, **settings), contents(workspace.ledger)
+    chore("ledger", "trim", workspace.config_file(**settings), "--before", "2027-01-01")
     after = contents(workspace.ledger)
     assert 0 < len(after["releases"]) < len(before["releases"])
     assert all(after[table] == before[table] for table in ("claims", "epochs", "marks", "seeds"))

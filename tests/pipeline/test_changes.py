@@ -163,3 +163,11 @@ def test_a_new_weight_lets_a_trend_settle_across_the_change(workspace):
     workspace.run(5, filters=[TREND | {"weight": 2}], budget=NEGLIGIBLE)
     expected = ORACLES["trend"](clicks(600)[:300].astype(float))
     np.testing.assert_allclose(workspace.series("trend"), expected, atol=0.01)
+
+
+def test_the_run_that_applies_an_edit_says_so_once(workspace):
+    edited = {"filters": [RECENT | {"half_life": "2m"}]}
+    workspace.run(1, filters=[RECENT])
+    (warning,) = workspace.run(2, **edited).warnings
+    assert "may jump at 2026-01-01T01:00:00Z. New epoch: recent was edited." in warning
+    assert workspace.run(3, **edited).warnings == ()

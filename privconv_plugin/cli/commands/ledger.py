@@ -47,7 +47,12 @@ def list_(ledger: LedgerUrl = None, as_json: AsJson = False, dry_run: DryRun = F
 
 @command.command()
 def copy(
-    to: Annotated[str, typer.Option(metavar="URL", help="A new file or an empty database.")],
+    to: Annotated[
+        str,
+        typer.Option(
+            metavar="URL", help="A new file or an empty database, or `airflow://CONNECTION`."
+        ),
+    ],
     ledger: LedgerUrl = None,
     dry_run: DryRun = False,
 ) -> None:
@@ -55,10 +60,12 @@ def copy(
 
     The copy is verified. The old ledger then refuses every use, so the two cannot both go on.
     """
+    from privconv_plugin.airflow.ledger_url import lookup_ledger
     from privconv_plugin.ledger.location import describe_url, resolve_url
     from privconv_plugin.operations import chores
 
-    names, place = chores.copy(to, ledger, dry_run), describe_url(resolve_url(to))
+    target = (to and lookup_ledger(to)) or ""
+    names, place = chores.copy(target, ledger, dry_run), describe_url(resolve_url(target))
     count = f"{len(names):,} stream" + "s" * (len(names) != 1)
     if not names:
         typer.echo(f"The ledger has already moved to {place}.")
@@ -83,7 +90,7 @@ def rename(old: str, new: str, ledger: LedgerUrl = None, dry_run: DryRun = False
     else:
         typer.echo(
             f"Renamed {old} to {new}. Now set `name: {new}` in its config, and write its dashboard "
-            "again."
+            "again. In Airflow it gets a new DAG, which starts paused."
         )
 
 

@@ -97,6 +97,8 @@ def command(
 
     def show(_: Path, config: "StreamConfig") -> None:
         statuses.append(status := stream_status(config, ledger))
+        for warning in status.warnings:
+            typer.echo(f"Warning: {warning}", err=True)
         if as_json:
             streams.print_json(asdict(status))
         elif not prometheus:

@@ -6,6 +6,7 @@ from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import RefusalError
 from privconv_plugin.filters.channel import channel_named
 from privconv_plugin.ledger.history import History
+from privconv_plugin.pipeline.publish.denoised import past_needed
 from privconv_plugin.pipeline.publish.filtering import reach
 from privconv_plugin.pipeline.publish.series import ReleasedSeries
 from privconv_plugin.timeline import format_time
@@ -33,13 +34,18 @@ class Lookback:
             statistics = self._config.statistics
             parts = (part for each in statistics.values() for part in each.parts)
             steps += [reach(statistics), *(channel_named(part.channel).history for part in parts)]
-        oldest = max(self._timeline.first_step(window) - max(steps, default=0), 0)
-        # Filters start afresh after a gap.
+        # Filters start afresh after a gap, but denoising learns from before it.
         unbroken_from = window
         for windows, _ in reversed(reaches):
             if windows.start < unbroken_from <= windows.stop:
                 unbroken_from = windows.start
-        return max(self._timeline.window_of(oldest), unbroken_from)
+        oldest = max(self._window_before(window, max(steps, default=0)), unbroken_from)
+        if any(spec.denoise for spec in self._config.filters):
+            return min(oldest, self._window_before(window, past_needed(self._timeline)))
+        return oldest
+
+    def _window_before(self, window: int, steps: int) -> int:
+        return self._timeline.window_of(max(self._timeline.first_step(window) - steps, 0))
 
     def first_publishable(self, kept_from: int) -> int:
         """With the noisy values from that window on."""
@@ -58,5 +64,6 @@ class Lookback:
             raise RefusalError(
                 f"A filter of {self._config.name} looks back to {format_time(needed)}, but the "
                 f"ledger was trimmed before {format_time(kept)}.",
-                "Take the edit back or shorten the filter, until enough new windows are released.",
+                "Take the edit back, shorten the filter or leave `denoise` off, until enough new "
+                "windows are released.",
             )

@@ -117,9 +117,11 @@ class Publisher:
     def _mark_published(self, windows: range) -> None:
         self.published += len(range(max(windows.start, self._done), windows.stop))
         self._done = max(self._done, windows.stop)
-        marks = {"next_unpublished": self._done}
+        marks: dict[str, object] = {"next_unpublished": self._done}
         if self._is_rewriting and self._resumed_at is not None:
             marks["rewrite_from"] = windows.stop - 1
+        if windows.stop == self._last:
+            marks, self._begun = self._final_marks(windows.stop), False
         self._journal.update(**marks)
         if self._progress:
             self._progress(self._done - self._first, self._last - self._first)
@@ -130,9 +132,10 @@ class Publisher:
     def finish(self) -> None:
         self.wait()
         if self._begun:
-            self._journal.update(
-                next_unpublished=self._next, publishing=False, rewrite_from=self._rewrite_from
-            )
+            self._journal.update(**self._final_marks(self._next))
+
+    def _final_marks(self, stop: int) -> dict[str, object]:
+        return {"next_unpublished": stop, "publishing": False, "rewrite_from": self._rewrite_from}
 
     def close(self) -> None:
         self._sink.abandon()

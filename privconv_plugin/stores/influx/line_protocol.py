@@ -3,7 +3,9 @@
 import hashlib
 import re
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
+import numpy as np
 import polars as pl
 
 BATCH_BYTES = 2_000_000
@@ -52,7 +54,9 @@ def format_lines(
         }
         series.append(pl.lit(values.replace_strict(pairs, return_dtype=pl.String)))
     fields = []
-    for name, kind in points.drop("time", *tags).schema.items():
+    for name, kind in points.schema.items():
+        if name == "time" or name in tags:
+            continue
         column = pl.lit(points[name])
         text = column.cast(pl.String) + "i" if kind.is_integer() else column.cast(pl.String)
         if kind == TEXT_FIELD:
@@ -76,8 +80,7 @@ def format_lines(
 
 def batches(lines: pl.Series) -> Iterator[pl.Series]:
     """Runs of lines, each of at most BATCH_BYTES and one line."""
-    numbers = lines.str.len_bytes().cast(pl.Int64).cum_sum() // BATCH_BYTES
-    first = 0
-    for length in numbers.rle().struct.field("len"):
-        yield lines.slice(first, length)
-        first += length
+    numbers = lines.str.len_bytes().to_numpy().cumsum(dtype=np.int64) // BATCH_BYTES
+    firsts = np.flatnonzero(np.diff(numbers, prepend=-1)).tolist()
+    for first, stop in pairwise([*firsts, len(lines)]):
+        yield lines.slice(first, stop - first)

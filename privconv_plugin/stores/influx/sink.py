@@ -144,7 +144,7 @@ class InfluxSink(BucketStore, Sink):
                 raise self.bucket.failures.beyond_retention()
 
     def _send(self, lines: pl.Series) -> None:
-        body = lines.str.join("").cast(pl.Binary).item()
+        body = lines.str.join("").item().encode()
         try:
             retrying(partial(self.bucket.write, body), self._patience)
         except TooLargeError:
@@ -166,13 +166,13 @@ def _require_free_tail_names(config: StreamConfig) -> None:
 
 
 def _fields(points: pl.DataFrame) -> list[str]:
-    return [name for name, kind in points.drop("time").schema.items() if kind != pl.String]
+    return [name for name, kind in points.schema.items() if name != "time" and kind != pl.String]
 
 
 def _by_filter(points: pl.DataFrame) -> dict[str, list[str]]:
     """Each filter's fields, which share a line and so are stored together or not at all."""
     together: dict[str, list[str]] = {}
-    for field, kind in points.select(_fields(points)).schema.items():
-        owner = field.removesuffix("_time" if kind.is_integer() else "_stderr")
+    for field in _fields(points):
+        owner = field.removesuffix("_time" if points[field].dtype.is_integer() else "_stderr")
         together.setdefault(owner if owner in points else field, []).append(field)
     return together

@@ -10,25 +10,20 @@ from tests.support.faults.stream import (
     FILTERS,
     GROUPS,
     PASSWORD,
+    PERSON,
     STEPS_PER_WINDOW,
     TOKEN,
     UNDECLARED,
     WINDOWS,
     Files,
+    step_time,
 )
 
-PASSING_FAULT = 4
+REFUSED, PASSING_FAULT = 3, 4
 _REVISED = {"trend", "trend_stderr"}
 _FIELDS = [spec["name"] + end for spec in FILTERS for end in ("", "_stderr")]
 # A value passes 8 standard errors once in 8e14, and a lost record is a million times as large.
 _MOST_ERRORS = 8
-
-
-def _totals():
-    totals = Counter()
-    for time, group, count in EVENTS:
-        totals[time - time % (60 * 10**9), group] += count
-    return totals
 
 
 def cells(rows):
@@ -70,17 +65,19 @@ def _check_released_once(stream, published):
 
 
 def _check_nothing_lost(stream, published, windows):
-    records = sorted(int(record["window"]) for record in stream.release_records())
-    assert records == list(range(windows)), "A release record is lost."
+    records = Counter((int(row["window"]), row["stream"]) for row in stream.release_records())
+    assert {window for window, _ in records} == set(range(windows)), "A release record is lost."
+    assert max(records.values()) == 1, "A release record is repeated."
     points = Counter(field for _, _, field in published)
     everywhere = windows * STEPS_PER_WINDOW * len(GROUPS)
-    for field in ("noisy", "recent", "trend"):
+    for field in {spec["name"] for spec in stream.filters} - {"swing"}:
         assert points[field] == points[f"{field}_stderr"] == everywhere, f"{field} lacks points."
-    totals, exact = _totals(), 0
+    totals, exact = stream.totals(), 0
     for (time, group, field), value in published.items():
         if field == "noisy":
             error = abs(value - totals[time, group])
-            assert error < _MOST_ERRORS * published[time, group, "noisy_stderr"], "Events are lost."
+            most = _MOST_ERRORS * published[time, group, "noisy_stderr"]
+            assert error < most, "Events are lost, or too many are kept."
             exact += error == 0
     # Rounding leaves a value exact less than once in 300: over 6 of 144 is a chance below 1e-6.
     assert exact <= 6, "Counts were published without noise."
@@ -92,7 +89,9 @@ def _check_newest_revision(stream, published):
     rebuilding = stream.command("republish", sink=files.sink(name)).finished()
     assert rebuilding.ending == 0, rebuilding.output
     rebuilt = cells(files.rows(name))
-    assert published.keys() == rebuilt.keys(), "Points are lost."
+    kept_from = step_time(stream.trimmed_before * STEPS_PER_WINDOW)
+    wanted = {key for key in published if key[0] >= kept_from}
+    assert wanted <= rebuilt.keys() <= published.keys(), "Points are lost."
     stale = [key for key, value in rebuilt.items() if published[key] != value]
     assert not stale, f"A stale revision outlived a newer one: {stale[:3]}"
 
@@ -100,7 +99,9 @@ def _check_newest_revision(stream, published):
 def check_endings(stream, allowed=(0, PASSING_FAULT)):
     for worker in stream.workers:
         doomed = worker.trapped and worker.trap.action in ("kill", "tear")
-        assert worker.ending in allowed or (doomed and worker.ending == KILLED), worker.output
+        endings = [*allowed, *[KILLED] * doomed, *[REFUSED] * worker.may_be_refused]
+        assert worker.ending in endings, worker.output
+        assert "damaged" not in worker.output, worker.output
         assert "Traceback" not in worker.output, worker.output
         assert worker.ending in (0, KILLED) or "Error: " in worker.output, worker.output
 
@@ -119,13 +120,19 @@ def check_secrets(stream):
     """
     seeds = [bytes.fromhex(seed) for worker in stream.workers for seed in worker.notes["seed"]]
     assert len(set(seeds)) == len(seeds), "Two workers drew the same seed."
-    secrets = [TOKEN, PASSWORD, UNDECLARED, *(text for seed in seeds for text in _spellings(seed))]
-    records = {str(count) for _, _, count in EVENTS}
+    secrets = [
+        TOKEN,
+        PASSWORD,
+        UNDECLARED,
+        PERSON,
+        *(text for seed in seeds for text in _spellings(seed)),
+    ]
+    records = {str(count) for _, _, count, _ in EVENTS}
     output = "\n".join(worker.output for worker in stream.workers)
     sink = repr(stream.published()) + repr(stream.release_records())
     for text in (output, sink):
         assert not [secret for secret in secrets if secret in text], "A secret leaked."
-    raw = records | {str(total) for total in _totals().values()}
+    raw = records | {str(total) for total in stream.totals().values()}
     assert raw.isdisjoint(re.findall(r"\b\d{9}\b", output)), "A raw value leaked."
     whole = re.findall(r"\b(\d{9})(?:\.0+)?(?![\d.])", sink)
     assert records.isdisjoint(whole), "A raw value leaked."

@@ -2,6 +2,7 @@
 
 import threading
 
+from tests.support.faults.chores import copy_ledger, rename_stream, trim_ledger
 from tests.support.faults.postgres_proxy import CommitCutter
 from tests.support.faults.processes import Trap
 from tests.support.faults.stream import STEPS_PER_WINDOW, WINDOWS, Influx, step_time
@@ -56,7 +57,7 @@ def race(stream, windows, draws):
 
 def change_budget(stream, windows, draws):
     """No fault, but a new epoch amid the others."""
-    stream.budget = stream.budget | {"epsilon": round(stream.budget["epsilon"] - 0.1, 1)}
+    stream.budget = stream.budget | {"epsilon": stream.budget["epsilon"] * 0.9}
     return True
 
 
@@ -154,6 +155,7 @@ def late_write(stream, windows, draws):
 def faults_for(stream):
     on_influx = isinstance(stream.store, Influx)
     faults = [kill, kill, kill, kill, race, change_budget, interrupt_republish]
+    faults += [copy_ledger, copy_ledger, rename_stream, trim_ledger]
     if stream.on_postgres:
         faults += [lose_commit, lose_commit_reply, lose_lock]
     if on_influx:

@@ -6,6 +6,8 @@ A worker reports what it does as lines of JSON, and meets its `trap` at the nth 
     start           before the command
     statement       before any SQL statement
     any_commit      before any commit
+    before_change   before the commit of a transaction that has written to a ledger
+    after_change    after it
     drawn           the source is read and a seed is drawn
     before_commit   of a release
     after_commit    of a release
@@ -29,6 +31,7 @@ import threading
 import traceback
 from collections import Counter
 from contextlib import suppress
+from dataclasses import replace
 
 _PRELOADED = (
     "alembic.command",
@@ -41,6 +44,8 @@ _PRELOADED = (
     "sqlalchemy.dialects.sqlite",
     "privconv_plugin.cli.app",
     "privconv_plugin.config.loader",
+    "privconv_plugin.operations.chores",
+    "privconv_plugin.operations.status",
 )
 _PRELOADED_PACKAGES = ("privconv_plugin.pipeline", "privconv_plugin.stores")
 WINDOWS_PER_BATCH = 3
@@ -51,6 +56,7 @@ class Watcher:
         self._channel, self._trap = channel, trap
         self._seen, self._lock = Counter(), threading.Lock()
         self._uncommitted = []
+        self._changed = set()
 
     def note(self, kind, value):
         with self._lock:
@@ -95,19 +101,28 @@ class Watcher:
         return wrapper
 
     def _statement(self, connection, cursor, statement, parameters, context, many):
-        if statement.startswith("INSERT INTO privconv_releases"):
+        is_copy = sys.argv[1] == "ledger"
+        if statement.startswith("INSERT INTO privconv_releases") and not is_copy:
             self._uncommitted += {row["window_number"] for row in context.compiled_parameters}
+        if statement.lstrip().startswith(("INSERT", "UPDATE", "DELETE", "CREATE")):
+            self._changed.add(id(connection.connection.dbapi_connection))
         self.reach("statement")
 
     def _commit(self, commit, dialect, connection):
         windows, self._uncommitted = self._uncommitted, []
         self.reach("any_commit")
+        changes = id(connection.dbapi_connection) in self._changed
+        self._changed.discard(id(connection.dbapi_connection))
+        if changes:
+            self.reach("before_change")
         if windows:
             self.reach("before_commit")
         commit(dialect, connection)
         if windows:
             self.note("committed", windows)
             self.reach("after_commit")
+        if changes:
+            self.reach("after_change")
 
     def _draw(self, fresh):
         seed = fresh()
@@ -160,7 +175,18 @@ def _log_seeds():
     _wrap(Seed, "normal", normal)
 
 
+def _forget_people():
+    """A planted bug: a run does not recall what earlier ones let people use."""
+    from privconv_plugin.pipeline.release import people
+
+    read_usage = people.read_usage
+    people.read_usage = lambda history: [
+        replace(usage, uses=usage.uses[:0]) for usage in read_usage(history)
+    ]
+
+
 _BUGS = {
+    "forget_people": _forget_people,
     "publish_before_commit": _publish_before_commit,
     "forget_late_writes": _forget_late_writes,
     "log_seeds": _log_seeds,
