@@ -8,7 +8,7 @@ IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist loadfile
 # Packages are compiled on first use, and without a cache every command would start slowly.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test test-lowest test-airflow lint bench
+.PHONY: demo install drawing test test-lowest test-airflow lint bench
 
 demo: install
 	@$(BIN)/privconv demo
@@ -17,6 +17,14 @@ install: .venv/installed
 
 test: .venv/installed-dev
 	$(ONE_THREAD) $(BIN)/pytest $(IN_PARALLEL) $(TESTS)
+
+# Grafana's own code, from npm. Without it, `make test` skips the tests that draw dashboards.
+drawing: .cache/drawing/installed
+
+.cache/drawing/installed: tests/support/dashboards/drawing/package.json
+	mkdir -p $(@D) && cp $< $(@D)
+	cd $(@D) && npm install --no-audit --no-fund --ignore-scripts --legacy-peer-deps --no-package-lock
+	@touch $@
 
 # The quick tests of what leans on libraries, at the lowest versions that pyproject.toml allows.
 LOWEST := .cache/lowest

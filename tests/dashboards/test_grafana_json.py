@@ -128,11 +128,11 @@ def test_an_alert_that_cannot_work_is_refused(alert, cause):
         Alert(**alert)
 
 
-def test_a_denoised_series_says_so_and_has_no_total():
+def test_a_denoised_series_says_so():
     written = board(filters=[FILTERS[0] | {"denoise": True, "title": "Recent"}])
     assert chart(written)["title"] == "Recent (denoised)"
     assert re.search("biased.*band is estimated", chart(written)["description"])
-    assert not [panel for panel in written["panels"] if "total" in panel["title"]]
+    assert written["panels"][0]["title"] == "Recent (denoised), latest"
 
 
 def test_the_guarantee_is_per_period_and_names_in_it_stay_text():

@@ -92,6 +92,26 @@ def test_a_total_adds_values_and_variances(sink, three_hours, options, slope, si
     assert view.rows("Clicks, latest") == [pytest.approx({"value": slope * 179, "±": 7.84 * size})]
 
 
+def test_a_total_of_denoised_groups_allows_for_errors_that_agree(sink, three_hours):
+    view = sink.view(configured(sink, filters=[CLICKS | {"denoise": True}]))
+    highs = view.series("Clicks (denoised), total")["95% high"]
+    assert highs == by_minute(lambda n: 2 * n + 1.96 * (3 + 4 + 12) * (1 + n % 4))
+    assert view.rows("Clicks (denoised), latest") == [pytest.approx({"value": 358, "±": 7.84 * 19})]
+
+
+def test_a_rate_is_drawn_without_its_own_denominator_and_has_no_total(sink):
+    rate = {"name": "rate", "type": "ratio", "of": "clicks", "title": "Rate"}
+    kinds = ["view", "tap"]
+    for over, expected in ((["view"], {"tap"}), (kinds, set(kinds))):
+        config = sink.config({"kind": kinds}, filters=[CLICKS, rate | {"over": {"kind": over}}])
+        sink.write([point(config, {"kind": kind}, START, 1) for kind in kinds])
+        view = sink.view(config)
+        assert {name.split()[-1] for name in view.series("Rate")} == expected
+        assert [each["title"] for each in view.board["panels"] if "Rate" in each["title"]] == [
+            "Rate"
+        ]
+
+
 def test_the_table_has_each_groups_last_point_in_the_range(sink, three_hours):
     rows = sink.view(three_hours, end=START + 100.5 * MINUTE).rows("Largest groups")
     assert {row["campaign"]: (row["value 0"], round(row["margin 0"], 9)) for row in rows} == {

@@ -15,7 +15,7 @@ from privconv_plugin.dashboards.grafana.dashboard import (
     uid_of,
 )
 from privconv_plugin.dashboards.grafana.panels import MOST_POINTS, Source
-from privconv_plugin.dashboards.grafana.queries import Reading, State
+from privconv_plugin.dashboards.grafana.queries import State
 from privconv_plugin.dashboards.grafana.spans import overdue_after
 from privconv_plugin.dashboards.saving import save
 from privconv_plugin.durations import format_duration
@@ -66,7 +66,7 @@ def _past_thresholds(source: Source, curve: Curve) -> Iterator[Rule]:
     queries, alert = source.queries, curve.spec.alert
     if alert is None:
         return
-    reading = Reading(queries.config.tags)
+    reading = curve.apart(queries.config.tags)
     sides = (("above", alert.above, LOW, "gt"), ("below", alert.below, HIGH, "lt"))
     for side, threshold, edge, comparison in sides:
         if threshold is None:

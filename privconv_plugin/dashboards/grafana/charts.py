@@ -34,7 +34,7 @@ filled, and only so many. Any other has its edges dotted."""
 _LINE, _TAIL = "published", "provisional value"
 _BAND = {_LINE: curves.VALUE, "95% low": curves.LOW, "95% high": curves.HIGH}
 _TAIL_BAND = {_TAIL: curves.VALUE, "provisional low": curves.LOW, "provisional high": curves.HIGH}
-_SHADING = {"provisional": "{value} * 0.0 + 1.0"}
+_SHADING = {"(provisional)": "{value} * 0.0 + 1.0"}
 _NO_LEGEND = {"legend": True, "tooltip": False, "viz": False}
 _ABOUT_THE_BAND = (
     f"The band is ±{BAND_WIDTH} standard errors of the privacy noise: it holds the noiseless value "
@@ -44,10 +44,10 @@ _ABOUT_THE_BAND = (
 
 def charts(source: Source, shown: Sequence[Curve]) -> list[timeseries.Panel]:
     config = source.queries.config
-    total = Reading(kept_apart(config), summed=True)
     rows: list[list[timeseries.Panel]] = []
     for curve in shown:
-        panels = [_chart(source, curve, curve.title, Reading(config.tags))]
+        panels = [_chart(source, curve, curve.title, curve.apart(config.tags))]
+        total = curve.total(kept_apart(config))
         if curve.adds_up and total.by != config.tags:
             panels.append(_chart(source, curve, f"{curve.title}, total", total))
         if rows and len(rows[-1]) == len(panels) == 1:
@@ -66,7 +66,7 @@ def _chart(source: Source, curve: Curve, title: str, reading: Reading) -> timese
         source.chart(title, f"{about} {curve.caveat}")
         .height(8)
         .unit(curve.unit)
-        .color_scheme(dashboard.FieldColor().mode(models.FieldColorModeId.PALETTE_CLASSIC))
+        .color_scheme(dashboard.FieldColor().mode(models.FieldColorModeId.PALETTE_CLASSIC_BY_NAME))
         .legend(legend.show_legend(bool(reading.by or curve.unsettled)))
         .line_width(2)
         .fill_opacity(0)
@@ -141,7 +141,7 @@ def _style_bands(
         names, edges = [group or _LINE], []
         for band in bands:
             line, low, high = (f"{column} {group}" if group else column for column in band)
-            panel.override_by_name(high, custom(fillBelowTo=low, fillOpacity=22))
+            panel.override_by_name(high, custom(fillBelowTo=low, fillOpacity=25))
             names += [line, high]
             edges += [low, high]
         panel.with_override(named(*edges), custom(lineWidth=0))

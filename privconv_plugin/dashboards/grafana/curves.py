@@ -4,9 +4,12 @@ import math
 from dataclasses import dataclass
 
 from privconv_plugin.accounts.terms import Terms
+from privconv_plugin.config.locations import FIELD_TAG
 from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.dashboards.grafana.queries import Reading
 from privconv_plugin.dashboards.trust import BAND_WIDTH, caveat, unsettled_steps
 from privconv_plugin.filters.base import FilterSpec, LinearSpec
+from privconv_plugin.filters.ratio import RatioSpec
 from privconv_plugin.mechanisms.shaping import fft_size
 from privconv_plugin.operations.expected_error import white_noise_scale
 
@@ -17,6 +20,7 @@ LOW, HIGH = f"{VALUE} - {MARGIN}", f"{VALUE} + {MARGIN}"
 @dataclass(frozen=True)
 class Curve:
     spec: FilterSpec
+    unit: str
     caveat: str
     unsettled: int
     lag: int
@@ -36,7 +40,9 @@ class Curve:
             scale = white_noise_scale(Terms.of(config), config.timeline)
             margin = BAND_WIDTH * scale * math.sqrt(first.least_error(fft_size(first.memory // 2)))
             decimals = min(max(1 - math.floor(math.log10(max(margin, 1e-9))), 0), 6)
-        return cls(spec, caveat(config, spec), unsettled, lag, decimals)
+        return cls(
+            spec, spec.unit or _unit(config, spec), caveat(config, spec), unsettled, lag, decimals
+        )
 
     @property
     def name(self) -> str:
@@ -44,19 +50,35 @@ class Curve:
 
     @property
     def label(self) -> str:
-        return self.spec.title or self.name
+        return self._marked(self.spec.title or self.name)
 
     @property
     def title(self) -> str:
-        title = self.spec.title or f"{self.name}: {self.spec.describe()}"
-        return title + " (denoised)" * (self.spec.denoise and "denoised" not in title.lower())
+        return self._marked(self.spec.title or f"{self.name}: {self.spec.describe()}")
 
-    @property
-    def unit(self) -> str:
-        """By default, every digit before the point: `short` would hide those that differ."""
-        return self.spec.unit or ("none" if self.decimals is None else "locale")
+    def _marked(self, words: str) -> str:
+        return words + " (denoised)" * (self.spec.denoise and "denoised" not in words.lower())
 
     @property
     def adds_up(self) -> bool:
-        """Denoised groups err alike, towards their usual level, so their sum has no known band."""
-        return isinstance(self.spec, LinearSpec) and not self.spec.denoise
+        return isinstance(self.spec, LinearSpec)
+
+    def apart(self, tags: tuple[str, ...]) -> Reading:
+        """A group that is its own denominator is left out: its line at 1 would flatten the rest."""
+        over = self.spec.over if isinstance(self.spec, RatioSpec) else {}
+        is_one = all(len(set(values)) == 1 for values in over.values())
+        return Reading(tags, without={tag: values[0] for tag, values in over.items() if is_one})
+
+    def total(self, by: tuple[str, ...] = ()) -> Reading:
+        """Groups have independent noise, so their variances add up. Denoised groups can err alike,
+        towards their usual level, so there the standard errors do, which is the worst case.
+        """
+        return Reading(by, summed=True, norm=1.0 if self.spec.denoise else 2.0)
+
+
+def _unit(config: StreamConfig, spec: FilterSpec) -> str:
+    """By default, every digit before the point: `short` would hide those that differ."""
+    if isinstance(spec, RatioSpec):
+        # Amounts of one field over those of another, such as a price, are no percentage.
+        return "none" if config.source.clip and FIELD_TAG in spec.over else "percentunit"
+    return "locale" if isinstance(spec, LinearSpec) else "none"

@@ -30,7 +30,7 @@ DEFAULT_DATASOURCE = "privconv-influxdb"
 
 _LANGUAGES: dict[Language, type[Queries]] = {"influxql": InfluxQL, "flux": Flux, "sql": Sql}
 _LONGEST_UID = 40
-_STATUS_WIDTH = 4
+_WORDS_WIDTH = 9
 
 
 def queries_for(config: StreamConfig, language: Language, variables: bool) -> Queries:
@@ -51,7 +51,7 @@ def dashboard_json(
     queries = queries_for(config, language, variables)
     shown = [Curve.of(config, spec) for spec in config.filters]
     most_windows = None
-    if queries.has_file_limit:
+    if queries.has_file_limit and config.sink.version not in (1, 2):
         most_windows = spans.windows_within_file_limit(config, (curve.lag for curve in shown))
     board = (
         dashboard.Dashboard(f"{config.name} (privconv)")
@@ -83,18 +83,19 @@ def dashboard_json(
 
 
 def _overview(source: Source, shown: Sequence[Curve]) -> Iterator[Builder[models.Panel]]:
-    config, headlines = source.queries.config, figures.headlines(source, shown)
-    left = GRID_WIDTH
-    for headline in headlines:
-        width = (GRID_WIDTH - _STATUS_WIDTH) // len(headlines)
-        left -= width
-        yield headline.span(width)
-    yield releases.status(source).span(left)
-    if config.tags:
-        yield figures.largest_groups(source, shown).span(15).height(6)
-        yield releases.guarantee(config).span(GRID_WIDTH - 15).height(6)
-    else:
-        yield releases.guarantee(config).span(GRID_WIDTH).height(4)
+    config = source.queries.config
+    *first, last = [*figures.headlines(source, shown), *releases.progress(source)]
+    width = round(GRID_WIDTH / (len(first) + 1))
+    yield from (panel.span(width) for panel in first)
+    yield last.span(GRID_WIDTH - width * len(first))
+    if not config.tags:
+        yield releases.guarantee(config, GRID_WIDTH)
+        return
+    words = releases.guarantee(config, _WORDS_WIDTH)
+    place = words.build().grid_pos
+    assert place is not None
+    yield figures.largest_groups(source, shown).span(GRID_WIDTH - place.w).height(place.h)
+    yield words
 
 
 def uid_of(name: str) -> str:

@@ -1,6 +1,7 @@
 """The newest values with their ±: headline figures, and the table of the largest groups."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from grafana_foundation_sdk.builders import common, stat, table
 from grafana_foundation_sdk.models import common as styles
@@ -17,7 +18,7 @@ from privconv_plugin.dashboards.grafana.panels import (
 )
 from privconv_plugin.dashboards.grafana.queries import Reading
 
-_MOST_HEADLINES = 4
+_MOST_HEADLINES = 3
 _MOST_GROUPS = 20
 _ABOUT_THE_MARGIN = "The noiseless value lies within ± of it about 95% of the time."
 
@@ -33,35 +34,42 @@ def headlines(source: Source, shown: Sequence[Curve]) -> list[stat.Panel]:
     apart = kept_apart(config)
     is_total = apart != config.tags
     choices = [{tag: field} for tag in apart for field in config.source.fields] or [{}]
-    return [
-        _headline(source, curve, Reading(summed=is_total, only=only))
+    figures = [
+        (curve, replace(curve.total() if is_total else curve.apart(()), only=only))
         for curve in _final(shown)
         if curve.adds_up or not is_total
         for only in choices
+        if not only or only != curve.apart(()).without
     ][:_MOST_HEADLINES]
+    # A ± before the margin takes the place of its unit. With units, it stands above instead.
+    is_plain = all(curve.unit in ("none", "locale") for curve, _ in figures)
+    return [_headline(source, curve, reading, is_plain) for curve, reading in figures]
 
 
-def _headline(source: Source, curve: Curve, reading: Reading) -> stat.Panel:
-    about = (
-        "The last point in the time range" + ", added up over the chosen groups" * reading.summed
-    )
+def _headline(source: Source, curve: Curve, reading: Reading, is_plain: bool) -> stat.Panel:
+    added = ", added up over the chosen groups" * reading.summed
     query = source.queries.newest(reading, {curve.name: {"value": VALUE, "±": MARGIN}})
     panel = (
         source.figure(
             ", ".join([curve.label, *reading.only.values(), "latest"]),
-            f"{about}. {_ABOUT_THE_MARGIN} {curve.caveat}",
+            f"The last point in the time range{added}. {_ABOUT_THE_MARGIN} {curve.caveat}",
         )
         .height(4)
         .unit(curve.unit)
         .no_value("no release")
-        .orientation(styles.VizOrientation.HORIZONTAL)
-        .text_mode(styles.BigValueTextMode.VALUE_AND_NAME)
-        .text(common.VizTextDisplayOptions().title_size(16).value_size(28))
+        .orientation(styles.VizOrientation.VERTICAL)
+        .wide_layout(False)
+        .justify_mode(styles.BigValueJustifyMode.CENTER)
+        .text(common.VizTextDisplayOptions().title_size(14).value_size(30 if is_plain else 22))
         .color_mode(styles.BigValueColorMode.VALUE)
         .color_scheme(color("text"))
         .override_by_name("value", settings(color=color("blue").build()))
         .with_target(source.target(query, "table"))
     )
+    if is_plain:
+        panel.override_by_name("±", settings(unit="prefix:± "))
+    else:
+        panel.text_mode(styles.BigValueTextMode.VALUE_AND_NAME)
     return panel if curve.decimals is None else panel.decimals(curve.decimals)
 
 
@@ -79,7 +87,7 @@ def largest_groups(source: Source, shown: Sequence[Curve]) -> table.Panel:
             f"Each filter's last point in the time range, for up to {_MOST_GROUPS} of the chosen "
             f"groups, in the order of {shown[0].label}. {_ABOUT_THE_MARGIN}",
         )
-        .min_width(70)
+        .min_width(110)
         .with_target(source.target(source.queries.newest(Reading(tags), columns), "table"))
         .with_transformation(transformation("filterFieldsByName", include={"names": order}))
         .with_transformation(
@@ -89,8 +97,11 @@ def largest_groups(source: Source, shown: Sequence[Curve]) -> table.Panel:
         .with_transformation(transformation("limit", limitField=_MOST_GROUPS))
     )
     for curve, (value, margin) in zip(shown, columns.values(), strict=True):
+        fit = max(80, 8 * len(curve.label) + 20)
         digits = [] if curve.decimals is None else settings(decimals=curve.decimals)
         panel.with_override(named(value, margin), settings(unit=curve.unit) + digits)
-        panel.override_by_name(value, settings(displayName=curve.label))
-        panel.override_by_name(margin, settings(displayName="±") + custom(align="left"))
+        panel.override_by_name(value, settings(displayName=curve.label) + custom(minWidth=fit))
+        panel.override_by_name(
+            margin, settings(displayName="±") + custom(align="left", minWidth=60)
+        )
     return panel

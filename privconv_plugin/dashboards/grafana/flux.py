@@ -30,6 +30,10 @@ def _column(name: str) -> str:
     return f"r[{_string(name)}]"
 
 
+def _compare(tag: str, equal: bool, value: str) -> str:
+    return f"{_column(tag)} {'==' if equal else '!='} {_string(value)}"
+
+
 def _list(*names: str) -> str:
     return f"[{', '.join(map(_string, names))}]"
 
@@ -70,9 +74,7 @@ class Flux(Queries):
 
     def _chosen(self, reading: Reading) -> list[str]:
         conditions = [f"{_column(tag)} =~ {self.pattern(tag)}" for tag in self.config.tags]
-        return conditions + [
-            f"{_column(tag)} == {_string(own)}" for tag, own in reading.only.items()
-        ]
+        return conditions + reading.conditions(_compare, " or ")
 
     def tag_values(self, tag: str) -> str:
         return _pipe(
@@ -105,10 +107,10 @@ class Flux(Queries):
         if reading.summed:
             prelude, table = "", _pipe(
                 points,
-                _on_stderr([name], "r._value * r._value"),
+                _on_stderr([name], f"r._value ^ {reading.norm}"),
                 together,
                 self._windows(grain, "sum"),
-                _on_stderr([name], "r._value ^ 0.5"),
+                _on_stderr([name], f"r._value ^ {1 / reading.norm}"),
                 self._windows(every, "mean", empty=True) if averaged else "",
             )  # fmt: skip
         else:
@@ -169,11 +171,11 @@ class Flux(Queries):
         return _pipe(
             self._read(_IN_RANGE, self.measurement, *self._chosen(reading), _any_field(names)),
             "last()",
-            _on_stderr(names, "r._value * r._value"),
+            _on_stderr(names, f"r._value ^ {reading.norm}"),
             f"group(columns: {_list(*reading.by, '_field', '_time')})",
             f"reduce(identity: {{_value: 0.0, series: 0}}, fn: (r, accumulator) => ({{{added}}}))",
             "" if reading.summed else "filter(fn: (r) => r.series == 1)",
-            _on_stderr(names, "r._value ^ 0.5"),
+            _on_stderr(names, f"r._value ^ {1 / reading.norm}"),
             f"group(columns: {_list(*reading.by, '_field')})",
             'top(n: 1, columns: ["_time"])',
             "group()",

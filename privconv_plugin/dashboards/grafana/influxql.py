@@ -27,6 +27,10 @@ def _quote(text: str, mark: str = '"') -> str:
     return mark + text.replace("\\", "\\\\").replace(mark, "\\" + mark) + mark
 
 
+def _compare(tag: str, equal: bool, value: str) -> str:
+    return " ".join([_quote(tag), "=" if equal else "!=", _quote(value, "'")])
+
+
 def _select(
     columns: Sequence[str], source: str, where: str, by: Sequence[str] = (), interval: str = ""
 ) -> str:
@@ -82,18 +86,16 @@ class InfluxQL(Queries):
     ) -> tuple[str, str]:
         """A subquery with `value<n>` and `stderr<n>` for each step, and what to ask of its rows."""
         conditions = [f"{_quote(tag)} =~ {self.pattern(tag)}" for tag in self.config.tags]
-        conditions += [
-            _quote(tag) + " = " + _quote(value, "'") for tag, value in reading.only.items()
-        ]
+        conditions += reading.conditions(_compare, " OR ")
         source, where = self._table(measurement), " AND ".join([*conditions, times])
         points, steps = [], []
         for n, name in enumerate(names):
             value, stderr = _quote(name), _quote(name + "_stderr")
             if reading.summed:
-                points += [f'{value} AS "part{n}"', f'{stderr} * {stderr} AS "variance{n}"']
+                points += [f'{value} AS "part{n}"', f'pow({stderr}, {reading.norm}) AS "error{n}"']
                 steps += [
                     f'sum("part{n}") AS "value{n}"',
-                    f'sqrt(sum("variance{n}")) AS "stderr{n}"',
+                    f'pow(sum("error{n}"), {1 / reading.norm}) AS "stderr{n}"',
                 ]
             else:
                 steps += [f'mean({value}) AS "value{n}"', f'mean({stderr}) AS "stderr{n}"']

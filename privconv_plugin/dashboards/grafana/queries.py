@@ -3,7 +3,7 @@
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from enum import IntEnum
@@ -50,6 +50,16 @@ class Reading:
     by: tuple[str, ...] = ()
     summed: bool = False
     only: Mapping[str, str] = field(default_factory=dict)
+    without: Mapping[str, str] = field(default_factory=dict)
+    """A group that has all of these tag values is left out."""
+    norm: float = 2.0
+    """The standard error of a sum is this norm of those of its parts."""
+
+    def conditions(self, compare: Callable[[str, bool, str], str], either: str) -> list[str]:
+        """`compare` says that a tag has, or has not, a value."""
+        conditions = [compare(tag, True, value) for tag, value in self.only.items()]
+        differences = either.join(compare(tag, False, own) for tag, own in self.without.items())
+        return conditions + [f"({differences})"] * bool(differences)
 
 
 def milliseconds(duration: timedelta) -> int:
@@ -65,6 +75,7 @@ class Queries(ABC):
     overwrites: bool | None = None
     """The default of `sink.overwrite` on the servers that speak the language, if they agree."""
     has_file_limit = True
+    """Whether the server may be InfluxDB 3."""
 
     def __init__(self, config: StreamConfig, variables: bool = True) -> None:
         assert config.sink.bucket is not None
@@ -168,10 +179,7 @@ class Queries(ABC):
     def series(
         self, name: str, reading: Reading, columns: Columns, averaged: bool, newest: int = 0
     ) -> str:
-        """A filter's points, or only the `newest` that were released.
-
-        Groups have independent noise, so the variance of their sum is the sum of theirs.
-        """
+        """A filter's points, or only the `newest` that were released."""
 
     @abstractmethod
     def tail(self, name: str, reading: Reading, columns: Columns, steps: int) -> str:

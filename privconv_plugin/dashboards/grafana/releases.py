@@ -1,6 +1,8 @@
 """The guarantee in words, and what the sink's records say of the releases."""
 
 import html
+import math
+import re
 
 from grafana_foundation_sdk.builders import common, dashboard, stat, table, text, timeseries
 from grafana_foundation_sdk.models import common as styles
@@ -22,6 +24,8 @@ from privconv_plugin.dashboards.grafana.queries import FIGURE, State
 from privconv_plugin.dashboards.grafana.spans import overdue_after
 from privconv_plugin.durations import format_duration
 
+# On a screen that is 1,500 pixels wide.
+_LETTERS_IN_A_COLUMN, _ROWS_IN_A_LINE = 8, 0.58
 _STATES = {
     State.OVERDUE: ("overdue", "red"),
     State.ON_TIME: ("on time", "green"),
@@ -29,7 +33,11 @@ _STATES = {
 }
 
 
-def status(source: Source) -> stat.Panel:
+def progress(source: Source) -> list[stat.Panel]:
+    return [_recorded(source, "Released until", "end", "dateTimeAsIso").height(4), _status(source)]
+
+
+def _status(source: Source) -> stat.Panel:
     waited = format_duration(overdue_after(source.queries.config))
     words = {
         str(state): models.ValueMappingResult(*_STATES[state], index=position)
@@ -50,21 +58,29 @@ def status(source: Source) -> stat.Panel:
     )
 
 
-def guarantee(config: StreamConfig) -> text.Panel:
-    promise = describe_guarantee(Terms.of(config), config.timeline).replace("`", "")
-    paragraphs = (
-        "Every figure here has random noise in it, so that it gives nobody away. " + promise,
+def guarantee(config: StreamConfig, width: int) -> text.Panel:
+    """It is as high as its words need."""
+    promise = describe_guarantee(Terms.of(config), config.timeline)
+    paragraphs = [
+        f"Every figure here has random noise in it. {promise}",
         "Earlier windows may have had other settings: see “Budget and releases”.",
-    )
+    ]
+    lines = sum(math.ceil(len(each) / (_LETTERS_IN_A_COLUMN * width)) for each in paragraphs)
     content = "".join(f"<p>{html.escape(paragraph)}</p>" for paragraph in paragraphs)
-    return text.Panel().title("The guarantee").mode(TextMode.HTML).content(content)
+    return (
+        text.Panel()
+        .title("The guarantee")
+        .span(width)
+        .height(2 + math.ceil(lines * _ROWS_IN_A_LINE))
+        .mode(TextMode.HTML)
+        .content(re.sub(r"`(\w+)`", r"<code>\1</code>", content))
+    )
 
 
-def _recorded(source: Source, title: str, field: str, unit: str, width: int) -> stat.Panel:
+def _recorded(source: Source, title: str, field: str, unit: str) -> stat.Panel:
     about = "As recorded with the latest release, up to the end of the time range."
     return (
         source.figure(title, about, f"/^{FIGURE}$/")
-        .span(width)
         .unit(unit)
         .no_value("no release")
         .text(common.VizTextDisplayOptions().value_size(20))
@@ -76,10 +92,9 @@ def release_panels(source: Source) -> list[stat.Panel | timeseries.Panel | table
     queries = source.queries
     span = "period" if queries.config.protect.period else "window"
     return [
-        _recorded(source, "Released until", "end", "dateTimeAsIso", 6),
-        _recorded(source, f"ε per {span}", "epsilon", "none", 4),
-        _recorded(source, f"δ per {span}", "delta", "sci", 4),
-        _recorded(source, "What that protects", "unit", "string", 10),
+        _recorded(source, f"ε per {span}", "epsilon", "none").span(5),
+        _recorded(source, f"δ per {span}", "delta", "sci").span(5),
+        _recorded(source, "What that protects", "unit", "string").span(14),
         source.chart("Windows released", "Each bar is a window, as high as the ε in force.")
         .span(10)
         .height(5)

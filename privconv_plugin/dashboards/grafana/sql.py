@@ -27,6 +27,10 @@ def _text(text: str) -> str:
     return _quote(text, "'")
 
 
+def _compare(tag: str, equal: bool, value: str) -> str:
+    return f"{_quote(tag)} {'=' if equal else '!='} {_text(value)}"
+
+
 def _interval(duration: timedelta) -> str:
     return f"interval '{milliseconds(duration)} milliseconds'"
 
@@ -70,12 +74,13 @@ class Sql(Queries):
             f"{self.all_values(tag)} IN (${{{variable}:sqlstring}})"
             for tag, variable in self.tag_variables.items()
         ]
-        conditions += [f"{_quote(tag)} = {_text(value)}" for tag, value in reading.only.items()]
+        conditions += reading.conditions(_compare, " OR ")
         keys = [time, *map(_quote, reading.by)]
         wanted = [f"{time} AS time", *(f"{key} AS tag{n}" for n, key in enumerate(keys[1:]))]
         for n, name in enumerate(names):
-            variance = f"power({_quote(name + '_stderr')}, 2)"
-            wanted += [f"sum({_quote(name)}) AS value{n}", f"sqrt(sum({variance})) AS stderr{n}"]
+            error = f"sum(power({_quote(name + '_stderr')}, {reading.norm}))"
+            wanted.append(f"sum({_quote(name)}) AS value{n}")
+            wanted.append(f"power({error}, {1 / reading.norm}) AS stderr{n}")
         alone = "" if reading.summed else " HAVING count(*) = 1"
         return (
             f"(SELECT {', '.join(wanted)}\n  FROM {_quote(table)}\n"
