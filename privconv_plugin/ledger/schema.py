@@ -148,6 +148,16 @@ people = Table(
     info={"secret": True},
 )
 
+patterns = Table(
+    "privconv_patterns",
+    metadata,
+    _stream_key(),
+    Column("block", Integer, primary_key=True),
+    Column("day", BigInteger, nullable=False),
+    Column("checksum", BigInteger, nullable=False),
+    Column("pattern", LargeBinary, nullable=False),
+)
+
 marks = Table(
     "privconv_marks",
     metadata,

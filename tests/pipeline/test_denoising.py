@@ -1,6 +1,8 @@
 """`denoise: true` through the real pipeline, against the true counts."""
 
 import itertools
+import sqlite3
+from contextlib import closing
 from datetime import timedelta
 
 import numpy as np
@@ -11,6 +13,7 @@ from statsmodels.tsa.filters.hp_filter import hpfilter
 
 from privconv_plugin.operations.recovery import republish, skip
 from privconv_plugin.pipeline import batches
+from privconv_plugin.pipeline.publish import patterns
 from privconv_plugin.privacy.randomness import Seed
 from tests.support.streams.configs import START
 from tests.support.streams.workspace_fixtures import Workspace, hour
@@ -237,6 +240,30 @@ def test_batching_changes_no_digit_across_epochs_gaps_and_new_groups(
     monkeypatch.setattr(batches, "_WINDOWS", 2)
     republish(config, ledger_url=groups.ledger)
     assert groups.published().select(at_once.columns).equals(at_once)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    ["DELETE FROM {}", "UPDATE {} SET day = day + 1", "UPDATE {} SET pattern = zeroblob(96)"],
+    ids=["missing", "of_another_day", "damaged"],
+)
+def test_a_stored_pattern_changes_no_digit(tmp_path, monkeypatch, edit):
+    counts = poisson(np.tile([0, 0, 1, 9], 6), groups=2)
+    groups = Groups(tmp_path, counts, timedelta(hours=6))
+    settings = {"step": "6h", "window": "12h", "filters": twins("each")}
+    groups.run(108, **settings)
+    with closing(sqlite3.connect(tmp_path / "ledger.sqlite", isolation_level=None)) as ledger:
+        ledger.execute(edit.format("privconv_patterns"))
+        groups.run(132, **settings)
+        assert ledger.execute("SELECT day FROM privconv_patterns").fetchall() == [(5,)]
+        with monkeypatch.context() as patch:
+            patch.delattr(patterns, "learn_pattern")
+            groups.run(144, **settings)
+        published = groups.published()
+        ledger.execute("DELETE FROM privconv_patterns")
+    groups.sink.unlink()
+    republish(groups.config(**settings), ledger_url=groups.ledger)
+    assert groups.published().equals(published)
 
 
 def test_what_was_learnt_is_kept_across_a_gap(tmp_path):

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from privconv_plugin.arrays import Floats, Ints
 from privconv_plugin.denoising.pattern import WEEK, learn_pattern
 from privconv_plugin.ledger.history import History
+from privconv_plugin.ledger.journal import Journal
+from privconv_plugin.ledger.patterns import keep_pattern, read_pattern
 from privconv_plugin.ledger.schema import BLOCK_ROWS
 from privconv_plugin.pipeline.publish.past import Past
 from privconv_plugin.timeline import DAY, Timeline
@@ -21,6 +23,8 @@ _MOST_SLOTS = 288
 _DAY_NANOSECONDS = 86_400 * 10**9
 # A day on which the clocks go forward has this much and more.
 _FULL_DAY = 0.9
+# Raise it whenever the learning changes, so that stored patterns are learnt again.
+_METHOD = 1
 
 
 def days_learnt(timeline: Timeline) -> int:
@@ -35,7 +39,7 @@ class Patterns:
         self._days = days_learnt(timeline)
         self._steps_a_day = DAY / timeline.step
         self._slots = max(int(self._steps_a_day / np.ceil(self._steps_a_day / _MOST_SLOTS)), 1)
-        self._week = lru_cache(maxsize=128)(self._learn)
+        self._week = lru_cache(maxsize=128)(self._recall)
         self._members = lru_cache(maxsize=1)(history.members)
 
     def slots(self, steps: Ints) -> Ints:
@@ -52,11 +56,22 @@ class Patterns:
 
     def at(self, rows: Sequence[int], slots: Ints, now: int) -> Floats:
         """For some groups of one block, as it was known when the day of the slot `now` began."""
-        today = now // self._slots
+        today = int(now) // self._slots
         if today < 2:
             return np.zeros((len(rows), len(slots)))
-        week = self._week(rows[0] // BLOCK_ROWS, today)[np.array(rows) % BLOCK_ROWS]
-        return np.take(np.asarray(week, np.float64), slots - today * self._slots, 1, mode="wrap")
+        weeks = self._week(rows[0] // BLOCK_ROWS, today)
+        week = weeks.take(np.array(rows) % BLOCK_ROWS, axis=0, mode="clip")
+        return np.asarray(week.take(slots - today * self._slots, axis=1, mode="wrap"), np.float64)
+
+    def _recall(self, block: int, today: int) -> NDArray[np.float32]:
+        if stored := read_pattern(self._history, block, today, _METHOD):
+            return np.frombuffer(stored, "<f4").reshape(-1, WEEK * self._slots)
+        weeks = self._learn(block, today)
+        # The first of the last rows that have learnt nothing stands for them all.
+        weeks = weeks[: np.flatnonzero(weeks.any(axis=1)).max(initial=-1) + 2].copy()
+        if isinstance(self._history, Journal):
+            keep_pattern(self._history, block, today, _METHOD, weeks.astype("<f4").tobytes())
+        return weeks
 
     def _learn(self, block: int, today: int) -> NDArray[np.float32]:
         """The week that begins today, for each row of a block."""
@@ -64,7 +79,8 @@ class Patterns:
         about = (int(day * self._steps_a_day) for day in (today - self._days - 1, today + 1))
         steps = past.steps(range(*about))
         slots = self.slots(steps)
-        ages = today - slots // self._slots
+        # A day that has ended stays so, even if the clocks go back into it.
+        ages = today - np.maximum.accumulate(slots // self._slots)
         weeks = np.zeros((BLOCK_ROWS, WEEK * self._slots), np.float32)
         if not (ages > 0).any():
             return weeks
@@ -77,7 +93,7 @@ class Patterns:
             own, own_slots = steps[ages == age], slots[ages == age] % self._slots
             if len(own) >= _FULL_DAY * int(self._steps_a_day) and (joined <= own[0]).any():
                 noisy, _ = past.read(rows.tolist(), range(own[0], own[-1] + 1))
-                days.append(self._slot_means(noisy[:, : len(own)], own_slots))
+                days.append(self._slot_means(noisy, own_slots))
                 full.append(age)
                 counts += joined <= own[0]
         for count in np.unique(counts[counts > 0]):

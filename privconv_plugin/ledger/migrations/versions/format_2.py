@@ -61,6 +61,7 @@ def upgrade() -> None:
     big, text, blob = sa.BigInteger, sa.Text, sa.LargeBinary
     _create("periods", {}, hash_key=blob, end_window=big, entries=sa.Integer)
     _create("people", {"window_number": big}, checksum=big, candidates=text, uses=blob)
+    _create("patterns", {"block": sa.Integer}, day=big, checksum=big, pattern=blob)
     old_claims = _rows(_table("claims"))
     op.drop_table("privconv_claims")
     terms: Json = {"end_time": big, "scope": sa.JSON, "unit": sa.JSON, "window_grid": text}
