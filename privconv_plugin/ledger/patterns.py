@@ -8,7 +8,7 @@ import zlib
 from sqlalchemy import delete, insert, select
 
 from privconv_plugin.ledger import schema
-from privconv_plugin.ledger.history import History
+from privconv_plugin.ledger.history import OUR_ID, History, our_rows, ours
 from privconv_plugin.ledger.journal import Journal
 
 _TABLE = schema.patterns
@@ -19,21 +19,18 @@ def _checksum(block: int, day: int, method: int, pattern: bytes) -> int:
 
 
 def read_pattern(history: History, block: int, day: int, method: int) -> bytes | None:
-    query = select(_TABLE).where(history.owns(_TABLE), _TABLE.c.block == block, _TABLE.c.day == day)
-    with history.ledger.reading() as connection:
-        row = connection.execute(query).first()
-    if row is None or row.checksum != _checksum(block, day, method, row.pattern):
-        return None
-    return bytes(row.pattern)
+    for row in history.rows(our_rows(_TABLE, _TABLE.c.block == block, _TABLE.c.day == day)):
+        if row.checksum == _checksum(block, day, method, row.pattern):
+            return bytes(row.pattern)
+    return None
 
 
 def keep_pattern(journal: Journal, block: int, day: int, method: int, pattern: bytes) -> None:
     """In place of the block's last one, unless that is of a later day."""
-    own = journal.owns(_TABLE) & (_TABLE.c.block == block)
-    stream = select(schema.streams.c.id).where(schema.streams.c.name == journal.name)
+    own = ours(_TABLE) & (_TABLE.c.block == block)
     with journal.ledger.writing() as connection:
-        connection.execute(delete(_TABLE).where(own, _TABLE.c.day <= day))
-        if connection.scalar(select(_TABLE.c.day).where(own)) is None:
+        journal.change(delete(_TABLE).where(own, _TABLE.c.day <= day))
+        if not journal.rows(select(_TABLE.c.day).where(own)):
+            key = {"stream_id": journal.rows(OUR_ID)[0].id, "block": block, "day": day}
             checksum = _checksum(block, day, method, pattern)
-            row = {"block": block, "day": day, "checksum": checksum, "pattern": pattern}
-            connection.execute(insert(_TABLE).values(stream_id=stream.scalar_subquery(), **row))
+            connection.execute(insert(_TABLE), key | {"checksum": checksum, "pattern": pattern})
