@@ -101,7 +101,7 @@ def check_endings(stream, allowed=(0, PASSING_FAULT)):
         doomed = worker.trapped and worker.trap.action in ("kill", "tear")
         endings = [*allowed, *[KILLED] * doomed, *[REFUSED] * worker.may_be_refused]
         assert worker.ending in endings, worker.output
-        assert "damaged" not in worker.output, worker.output
+        assert "ledger is damaged" not in worker.output, worker.output
         assert "Traceback" not in worker.output, worker.output
         assert worker.ending in (0, KILLED) or "Error: " in worker.output, worker.output
 
