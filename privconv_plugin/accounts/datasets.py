@@ -1,8 +1,8 @@
 """How a data set is recognised: by marks. Streams that have ever shared one share an account.
 
 The marks are a measurement and its database; a file's paths, with and without links followed; the
-digests of a file's first and last bytes, which outlast a move, a copy and a longer export; and the
-name in `source.dataset`. One server has many URLs, so the server is no mark.
+digests of a file's first and last bytes and first rows, which outlast a move, a copy and a longer
+export; and the name in `source.dataset`. One server has many URLs, so the server is no mark.
 """
 
 import gzip
@@ -54,6 +54,10 @@ def marks_of(source: SourceConfig, parts: Iterable[Path], short: Collection[str]
                 earlier = (piece for n in lengths for piece in (sample[:n], sample[-n:]))
                 marks.update(mark for mark in map(_content_mark, earlier) if mark in short)
     return marks
+
+
+def rows_marks(rows: bytes) -> set[str]:
+    return {f"rows:{hashlib.blake2b(rows, digest_size=16).hexdigest()}"} if rows else set()
 
 
 def _file_mark(path: Path | str) -> str:

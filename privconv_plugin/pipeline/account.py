@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from privconv_plugin.accounts.admission import admit, require_same_conventions
 from privconv_plugin.accounts.claims import Claim
-from privconv_plugin.accounts.datasets import NAMED, marks_of
+from privconv_plugin.accounts.datasets import NAMED, marks_of, rows_marks
 from privconv_plugin.accounts.statement import Spent, spending
 from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.errors import RefusalError
@@ -13,6 +13,8 @@ from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.journal import Journal
 from privconv_plugin.ledger.people import holds_usage
 from privconv_plugin.stores.base import Source
+from privconv_plugin.stores.files.likeness import first_rows
+from privconv_plugin.stores.files.part import wanted_by
 from privconv_plugin.stores.files.parts import parts_of
 from privconv_plugin.timeline import format_nanoseconds
 
@@ -22,7 +24,9 @@ def find_marks(stream: Stream, history: History) -> set[str]:
     source = stream.config.source
     if source.path is None:
         return marks_of(source, (), ())
-    return marks_of(source, parts_of(source.path), short_marks(history.ledger))
+    parts = parts_of(source.path)
+    rows = first_rows(parts[0], wanted_by(stream.config), source.encoding) if parts else b""
+    return marks_of(source, parts, short_marks(history.ledger)) | rows_marks(rows)
 
 
 def read_spending(history: History) -> tuple[Spent, ...]:

@@ -9,6 +9,7 @@ import pytest
 from privconv_plugin.accounts.claims import overlaps
 from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.errors import InputError, RefusalError
+from privconv_plugin.operations.chores import rename
 from privconv_plugin.operations.plan import plan_stream
 from privconv_plugin.operations.recovery import republish, resume, skip
 from tests.support.streams.workspace_fixtures import Workspace, clicks, hour
@@ -56,6 +57,36 @@ def test_a_file_that_is_moved_and_grows_keeps_its_account(workspace, minutes, ne
         )
 
 
+@pytest.mark.parametrize("kind", ["parquet", "flux", "titled"])
+def test_a_longer_export_whose_bytes_differ_keeps_its_account(workspace, kind):
+    rows = pl.read_csv(workspace.events)
+
+    def source_of(hours):
+        path, stop = workspace.folder / f"{hours}.{kind}", hour(hours).isoformat()
+        part = rows.filter(pl.col("time") < stop)
+        if kind == "parquet":
+            part.write_parquet(path)
+        elif kind == "flux":
+            part.with_columns(_start=pl.lit(hour(0).isoformat()), _stop=pl.lit(stop)).write_csv(
+                path
+            )
+        else:
+            path.write_text(f"Clicks up to {stop}\n\n{part.write_csv()}")
+        return workspace.source(path=str(path))
+
+    workspace.run(2, source=source_of(3))
+    with pytest.raises(RefusalError, match="clicks already used"):
+        workspace.run(2, **other_stream(workspace, source=source_of(5)))
+
+
+def test_two_files_that_begin_with_the_same_zeros_have_their_own_accounts(workspace):
+    for seed, name in enumerate(["north", "south"]):
+        workspace.write_counts(spring=np.r_[np.zeros(100, int), clicks(100, seed)])
+        path = workspace.events.rename(workspace.folder / f"{name}_events.csv")
+        stream = other_stream(workspace, name, source=workspace.source(path=str(path)))
+        assert workspace.run(1, **stream).released == 1
+
+
 def test_other_events_have_their_own_account_until_a_name_links_them(any_workspace):
     workspace = any_workspace
     (folder := workspace.folder / "elsewhere").mkdir()
@@ -83,7 +114,8 @@ def test_a_mistyped_path_does_not_join_two_accounts(workspace):
 
 
 @pytest.mark.parametrize(
-    ("column", "first", "second"), [("_field", "clicks", "spend"), ("result", "sum", "mean")]
+    ("column", "first", "second"),
+    [("_field", "clicks", "spend"), ("result", "sum", "mean"), ("table", "0", "1")],
 )
 def test_two_views_of_one_event_are_not_disjoint(workspace, column, first, second):
     rows = [f"2026-01-01T0{h}:10:00Z,{value},3" for h in (0, 1) for value in (first, second)]
@@ -155,6 +187,41 @@ def test_resume_books_what_the_sink_recorded(workspace):
     lowered = {"budget": {"epsilon": 0.1, "delta": 1e-9}, "protect": {"events": 9}}
     assert resume(workspace.config(**lowered), workspace.ledger) == range(4)
     assert workspace.status(**lowered).spent == spent
+
+
+def test_resume_books_the_records_of_a_former_name(workspace):
+    workspace.run(2, budget={"epsilon": 4, "delta": 1e-6})
+    rename("clicks", "renamed", workspace.ledger)
+    workspace.run(3, name="renamed")
+    lose_ledger(workspace)
+    resume(workspace.config(name="renamed"), workspace.ledger)
+    spent = workspace.status(name="renamed").spent
+    assert [(span.epsilon, span.unit) for span in spent] == [(4, "one event"), (1, "one event")]
+
+
+def test_a_later_start_does_not_drop_a_lost_ledgers_accounts(workspace):
+    workspace.run(2)
+    lose_ledger(workspace)
+    later = {"start": hour(2).isoformat()}
+    with pytest.raises(RefusalError, match="`privconv resume`"):
+        workspace.run(3, **later)
+    assert not resume(workspace.config(**later), workspace.ledger)
+    assert workspace.run(3, **later).released == 1
+    with pytest.raises(RefusalError, match="clicks already used"):
+        workspace.run(1, **other_stream(workspace))
+
+
+@pytest.mark.parametrize("edit", [{"time": "shipped"}, {"timezone": "Etc/GMT+1"}])
+def test_resume_recalls_how_times_were_read(workspace, edit):
+    workspace.events.write_text(
+        "time,shipped,campaign,count\n2026-01-01 00:10,2026-01-01 01:10,spring,1\n"
+    )
+    workspace.run(1)
+    lose_ledger(workspace)
+    resume(workspace.config(source=workspace.source(**edit)), workspace.ledger)
+    with pytest.raises(RefusalError, match="Released rows could be read differently"):
+        workspace.run(2, source=workspace.source(**edit))
+    assert workspace.run(2).released == 1
 
 
 def test_resume_does_not_take_todays_groups_for_those_that_were_released(workspace):

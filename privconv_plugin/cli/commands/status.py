@@ -46,7 +46,8 @@ def _describe(status: "Status") -> str:
             for span in status.spent
         ]
         header = ["from", "to", "by", "on", "ε", "δ"]
-        sections.append(f"Spent on each unit:\n{table([header, *rows], left=4)}")
+        heading = "Spent on each unit, which lies in one window unless it names a period:"
+        sections.append(f"{heading}\n{table([header, *rows], left=4)}")
     if status.horizons:
         sections.append(describe_horizons(status.unit, status.horizons))
     sections += [paragraph(f"Change: {change}") for change in status.changes]
