@@ -28,11 +28,11 @@ sink:
   bucket: dashboards
   measurement: clicks_private
 
-# Each filter becomes the fields <name> and <name>_stderr.
+# Each filter becomes the fields <name> and <name>_stderr. `title` and `alert` are for Grafana.
 filters:
-  - {name: recent, type: decayed_sum, decay: exponential, half_life: 1h}
-  - {name: last_day, type: decayed_sum, decay: window, span: 1d}
+  - {name: recent, type: decayed_sum, decay: exponential, half_life: 1h, title: Recent clicks}
+  - {name: last_day, type: decayed_sum, decay: window, span: 1d, title: Clicks in the last day}
   - {name: faded, type: decayed_sum, decay: polynomial, exponent: 1, span: 1d}
-  - {name: average, type: moving_average, span: 1h}
+  - {name: average, type: moving_average, span: 1h, title: Clicks a minute, alert: {above: 100}}
   - {name: trend, type: hp_trend, smoothing: 1600}
   - {name: swing, type: volatility, span: 3h, half_life: 2h}

@@ -26,5 +26,5 @@ sink:
   measurement: signups_private
 
 filters:
-  - {name: today, type: running_sum, reset: 1d, weight: 4}  # the one that matters most
-  - {name: average, type: moving_average, span: 2h}
+  - {name: today, type: running_sum, reset: 1d, title: Sign-ups today, weight: 4}  # it matters most
+  - {name: average, type: moving_average, span: 2h, title: Sign-ups a quarter hour}

@@ -29,4 +29,4 @@ sink:
   measurement: impressions_private
 
 filters:
-  - {name: recent, type: decayed_sum, decay: exponential, half_life: 1h}
+  - {name: recent, type: decayed_sum, decay: exponential, half_life: 1h, title: Recent impressions}

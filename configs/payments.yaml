@@ -29,5 +29,5 @@ sink:
   measurement: payments_private
 
 filters:
-  - {name: today, type: running_sum, reset: 1d}
-  - {name: last_week, type: decayed_sum, decay: window, span: 1w}
+  - {name: today, type: running_sum, reset: 1d, title: Revenue today, unit: EUR}
+  - {name: last_week, type: decayed_sum, decay: window, span: 1w, title: Last week, unit: EUR}

@@ -33,5 +33,5 @@ sink:
   measurement: page_views_private
 
 filters:
-  - {name: recent, type: decayed_sum, decay: exponential, half_life: 2h}
-  - {name: last_day, type: decayed_sum, decay: window, span: 1d}
+  - {name: recent, type: decayed_sum, decay: exponential, half_life: 2h, title: Recent views}
+  - {name: last_day, type: decayed_sum, decay: window, span: 1d, title: Views in the last day}

@@ -121,6 +121,14 @@ def test_the_table_has_each_groups_last_point_in_the_range(sink, three_hours):
     }
 
 
+def test_the_table_is_blank_where_the_last_point_was_left_out(sink):
+    both = configured(sink, filters=[CLICKS, {"name": "other", "type": "counts"}])
+    sink.write([point(both, {"campaign": "spring"}, START, 5)])
+    sink.write([point(configured(sink), {"campaign": "spring"}, START + MINUTE, 7)])
+    (row,) = sink.view(both).rows("Largest groups")
+    assert (row["value 0"], row.get("value 1")) == (7, None)
+
+
 def test_zooming_out_does_not_narrow_the_band(sink, three_hours):
     view = sink.view(three_hours, interval=HOUR, campaign=["spring"])
     for drawn, end in (view.series("Clicks"), " spring"), (view.series("Clicks, total"), ""):

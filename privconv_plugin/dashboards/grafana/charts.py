@@ -142,7 +142,7 @@ def _style_bands(
         for band in bands:
             line, low, high = (f"{column} {group}" if group else column for column in band)
             panel.override_by_name(high, custom(fillBelowTo=low, fillOpacity=25))
-            names += [line, high]
+            names += [line, low, high]
             edges += [low, high]
         panel.with_override(named(*edges), custom(lineWidth=0))
         panel.with_override(named(*names), settings(color=color(own_color).build()))

@@ -24,8 +24,9 @@ _ABOUT_THE_MARGIN = "The noiseless value lies within ± of it about 95% of the t
 
 
 def _final(shown: Sequence[Curve]) -> Sequence[Curve]:
-    """An HP filter's newest point will change, so any other filter makes a better figure."""
-    return [curve for curve in shown if not curve.unsettled] or shown
+    """The filters with the newest settled point. An HP filter's is older than most."""
+    least = min(curve.lag for curve in shown)
+    return [curve for curve in shown if curve.lag == least]
 
 
 def headlines(source: Source, shown: Sequence[Curve]) -> list[stat.Panel]:
@@ -48,15 +49,15 @@ def headlines(source: Source, shown: Sequence[Curve]) -> list[stat.Panel]:
 
 def _headline(source: Source, curve: Curve, reading: Reading, is_plain: bool) -> stat.Panel:
     added = ", added up over the chosen groups" * reading.summed
+    settled = " A sink that never overwrites gives the last settled one." * bool(curve.unsettled)
     query = source.queries.newest(reading, {curve.name: {"value": VALUE, "±": MARGIN}})
     panel = (
         source.figure(
             ", ".join([curve.label, *reading.only.values(), "latest"]),
-            f"The last point in the time range{added}. {_ABOUT_THE_MARGIN} {curve.caveat}",
+            f"The last point in the time range{added}.{settled} {_ABOUT_THE_MARGIN} {curve.caveat}",
         )
         .height(4)
         .unit(curve.unit)
-        .no_value("no release")
         .orientation(styles.VizOrientation.VERTICAL)
         .wide_layout(False)
         .justify_mode(styles.BigValueJustifyMode.CENTER)
@@ -84,7 +85,7 @@ def largest_groups(source: Source, shown: Sequence[Curve]) -> table.Panel:
         source.titled(
             table.Panel(),
             "Largest groups",
-            f"Each filter's last point in the time range, for up to {_MOST_GROUPS} of the chosen "
+            f"The last point in the time range, for up to {_MOST_GROUPS} of the chosen "
             f"groups, in the order of {shown[0].label}. {_ABOUT_THE_MARGIN}",
         )
         .min_width(110)

@@ -39,8 +39,8 @@ def _select(
     return f"{query} GROUP BY {', '.join(keys)}" if keys else query
 
 
-def _formulas(columns: Columns, function: str, number: int = 0) -> list[str]:
-    parts = {part: f'{function}("{part}{number}")' for part in ("value", "stderr")}
+def _formulas(columns: Columns, form: str = "mean({})", number: int = 0) -> list[str]:
+    parts = {part: form.format(f'"{part}{number}"') for part in ("value", "stderr")}
     return [f"{formula.format_map(parts)} AS {_quote(name)}" for name, formula in columns.items()]
 
 
@@ -118,7 +118,7 @@ class InfluxQL(Queries):
         # $__interval would round a step of 90s down to 1m. A public dashboard expands no braces.
         length = "${__interval_ms}" if self.has_variables else "$__interval_ms"
         interval = f"{length}ms, {self.origin_ms}ms" if averaged else self._grain
-        query = _select(_formulas(columns, "mean"), *steps, reading.by, interval)
+        query = _select(_formulas(columns), *steps, reading.by, interval)
         return query if averaged and not newest else f"{query} fill(none)"
 
     def _tail_times(self, steps: int) -> str:
@@ -126,7 +126,7 @@ class InfluxQL(Queries):
 
     def tail(self, name: str, reading: Reading, columns: Columns, steps: int) -> str:
         source = self._steps([name], reading, self.tails, self._tail_times(steps), "1ns")
-        query = _select(_formulas(columns, "mean"), *source, reading.by, "1ns")
+        query = _select(_formulas(columns), *source, reading.by, "1ns")
         return f"{query} fill(none) ORDER BY time DESC"
 
     def tail_shading(self, name: str, columns: Columns, steps: int) -> str:
@@ -152,9 +152,9 @@ class InfluxQL(Queries):
     def newest(self, reading: Reading, columns: Mapping[str, Columns]) -> str:
         steps = self._steps(list(columns), reading, self.measurement, _IN_RANGE, self._grain)
         wanted = [
-            text for n, own in enumerate(columns.values()) for text in _formulas(own, "last", n)
+            text for n, own in enumerate(columns.values()) for text in _formulas(own, "{}", n)
         ]
-        return _select(wanted, *steps, reading.by)
+        return _select(wanted, *steps, reading.by) + " ORDER BY time DESC LIMIT 1"
 
     def _of_releases(self, columns: str, times: str) -> str:
         stream = _quote(self.config.name, "'")

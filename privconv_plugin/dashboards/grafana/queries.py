@@ -191,7 +191,7 @@ class Queries(ABC):
 
     @abstractmethod
     def newest(self, reading: Reading, columns: Mapping[str, Columns]) -> str:
-        """A table: a row per group, with the last point in the time range of each filter named."""
+        """A table: each group's last point in the time range, blank where a filter left it out."""
 
     @abstractmethod
     def recorded(self, name: str) -> str:

@@ -131,11 +131,11 @@ class Sql(Queries):
             f"{_plain(key)} AS {_quote(tag)}" for key, tag in zip(keys, reading.by, strict=True)
         ]
         for n, own in enumerate(columns.values()):
-            last = f"last_value({{}} ORDER BY time) FILTER (WHERE value{n} IS NOT NULL)"
-            wanted += _formulas(own, last, n)
+            wanted += _formulas(own, "last_value({} ORDER BY time)", n)
+        has_value = " OR ".join(f"value{n} IS NOT NULL" for n in range(len(columns)))
         steps = self._steps(list(columns), reading, self.measurement, _IN_RANGE)
         groups = f"GROUP BY {', '.join(keys)}" if keys else "HAVING count(*) > 0"
-        return f"SELECT {', '.join(wanted)}\nFROM {steps}\n{groups}"
+        return f"SELECT {', '.join(wanted)}\nFROM {steps}\nWHERE {has_value} {groups}"
 
     def _of_releases(self, columns: str, times: str) -> str:
         stream = f"stream = {_text(self.config.name)}"
