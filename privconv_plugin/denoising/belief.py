@@ -25,6 +25,8 @@ _DRIFT_POWER = 0.5
 _DRIFT_SHARE = 0.5
 _SURGE_SCATTER = 0.3
 _LEAST_OF_EXPECTED = 0.5
+# In radians per cell, the usual frequency of what a level and a slope leave out.
+_FINEST_WAVE = 10
 
 
 class Values(Enum):
@@ -153,4 +155,8 @@ def infer(sketch: Sketch, noisy: Floats, pattern: Floats, values: Values) -> Bel
     fit = _Fit(sketch, spread, sums, busy(np.maximum(levels, _LEAST_OF_EXPECTED * usual)), bursts)
     gain = fit.cross @ fit.precision
     doubt = fit.prior - gain @ fit.cross.mT
-    return Belief(strays, fit.scatter, fit.precision, fit.evidence, gain, fit.shape, doubt)
+    # Drifts also move within a wide cell, in ways that its level and slope leave out.
+    lasting = DRIFT_STEPS[:, None]
+    within = spread.drifts @ (2 * lasting / (1 + (_FINEST_WAVE * lasting / widths) ** 2))
+    scatter = fit.scatter + within * np.minimum(busy(levels), 10)
+    return Belief(strays, scatter, fit.precision, fit.evidence, gain, fit.shape, doubt)

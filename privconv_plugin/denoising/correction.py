@@ -17,7 +17,7 @@ from privconv_plugin.denoising.sketch import LOOKBACK, Sketch
 _BURST_ODDS = 0.01
 _NEWS = (3.6, 4.8)
 _TAKEN_FROM_NEWS = 0.08
-_CAUTION = 0.3
+_CAUTION = 0.35
 _LEAST_SHARE = 1e-6
 
 
@@ -80,8 +80,8 @@ def estimate_noise(
     """The noise in each group's outputs, which has `variance`, and the variance of what is left."""
     seen, whole = view.seen, view.whole
     padding = padding[:, padding.shape[1] - view.padding.shape[1] :]
-    rest = belief.strays @ view.weights.T + padding @ view.padding.T
-    rest -= belief.evidence @ seen.with_hats.T + belief.shape @ view.shapes.T
+    unusual = belief.strays @ view.weights.T + padding @ view.padding.T
+    rest = unusual - belief.evidence @ seen.with_hats.T - belief.shape @ view.shapes.T
     foretold = _between(belief.precision, seen.with_hats, seen.with_hats)
     shared = -_between(belief.gain, view.shapes, seen.with_hats)
     with_noise = seen.with_seen - foretold + shared
@@ -102,6 +102,8 @@ def estimate_noise(
     departure = np.abs(noise) / removed / np.sqrt(variance)
     allowed = np.minimum(np.interp(departure, _NEWS, (1, _TAKEN_FROM_NEWS)), removed)
     noise, left = noise * allowed / removed, 1 - allowed
-    # What was taken off the top may have been a small burst, so the band is wider there.
-    left *= 1 + _CAUTION * (1 - left) * np.maximum(noise, 0) ** 2 / variance
+    # A rise that was taken for noise may have been a small burst. The band widens there, up to
+    # the plain one.
+    wider = _CAUTION * allowed * left * np.maximum(unusual, 0) ** 2 / variance
+    left += wider / (1 + wider / allowed)
     return noise, left * variance
