@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from privconv_plugin.accounts.claims import Claim, Overlap, overlaps
 from privconv_plugin.accounts.terms import Terms
+from privconv_plugin.config.locations import SourceConfig
 from privconv_plugin.timeline import Timeline, format_nanoseconds
 
 
@@ -22,7 +23,13 @@ class Spent:
     unit: str
 
 
-def describe_guarantee(terms: Terms, timeline: Timeline, spent: Sequence[Spent] = ()) -> str:
+def describe_guarantee(
+    terms: Terms,
+    timeline: Timeline,
+    spent: Sequence[Spent] = (),
+    *,
+    source: SourceConfig | None = None,
+) -> str:
     """Under these terms, and for each span already `spent` on of which that is not true."""
     budget, unit = terms.budget, terms.unit
     odds = f"{math.exp(budget.epsilon):.3g}" if budget.epsilon < 700 else "any number of"
@@ -39,6 +46,15 @@ def describe_guarantee(terms: Terms, timeline: Timeline, spent: Sequence[Spent] 
         sentences.append("Each amount is clipped to the range {:g} to {:g}.".format(*unit.clip))
     if terms.discovery:
         sentences.append(f"Finding groups takes {terms.discovery.share:.0%} of the budget.")
+    if source and source.ready == "events":
+        sentences.append(
+            "A window waits for a later event, so its timing shows a little of when events occur."
+        )
+    if source and source.path is None and unit.identifier:
+        sentences.append(
+            f"If {unit.identifier} is a field and not a tag, events need distinct times: otherwise "
+            "one person's points can replace those of others."
+        )
     for span in spent:
         holds = span.unit == unit.name and span.delta <= budget.delta
         if not holds or _dearness(span) > budget.epsilon * (1 + 1e-5):

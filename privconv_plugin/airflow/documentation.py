@@ -25,7 +25,7 @@ def document_stream(config: StreamConfig) -> str:
             "### Filters",
             "\n".join(filters),
             "### Guarantee",
-            _text(describe_guarantee(Terms.of(config), config.timeline)),
+            _text(describe_guarantee(Terms.of(config), config.timeline, source=config.source)),
             "### Running it again",
             # Airflow takes a page that ends in `.md` for a file's name, so the ending is fixed.
             "Retrying, clearing, triggering and backfilling are safe: a window gets its noise "

@@ -83,7 +83,7 @@ def plan_stream(
         epsilon=config.budget.epsilon,
         delta=config.budget.delta,
         unit=terms.unit.name,
-        guarantee=describe_guarantee(terms, timeline, spent),
+        guarantee=describe_guarantee(terms, timeline, spent, source=config.source),
         filters=list(errors.values()),
         horizons=horizons(terms, timeline, design),
         selection_threshold=terms.selection(selection, timeline).threshold if selection else None,

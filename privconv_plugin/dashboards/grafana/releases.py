@@ -60,7 +60,7 @@ def _status(source: Source) -> stat.Panel:
 
 def guarantee(config: StreamConfig, width: int) -> text.Panel:
     """It is as high as its words need."""
-    promise = describe_guarantee(Terms.of(config), config.timeline)
+    promise = describe_guarantee(Terms.of(config), config.timeline, source=config.source)
     paragraphs = [
         f"Every figure here has random noise in it. {promise}",
         "Earlier windows may have had other settings: see “Budget and releases”.",

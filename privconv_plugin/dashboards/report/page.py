@@ -46,7 +46,9 @@ def render_page(
             if spec.name in overview.lines
         ],
     }
-    guarantee = describe_guarantee(Terms.of(config), config.timeline, overview.spent)
+    guarantee = describe_guarantee(
+        Terms.of(config), config.timeline, overview.spent, source=config.source
+    )
     assets = files(__package__)
     return Template(assets.joinpath("page.html").read_text("utf-8")).substitute(
         name=html.escape(config.name),
