@@ -65,5 +65,7 @@ def run(bench: Bench) -> None:
         header = ["Source", "Groups", "`sum`, s", "`counter`, s", "Ratio", "Target"]
         print_table(f"{series:,} counters for a day: the median of {REPEATS} runs", header, rows)
         runs = {n: _catch_up(bench, influx | {"group_by": racks}, "counter", n) for n in LONG_DAYS}
-    rows = [[str(days), f"{run.peak_megabytes:,.0f}"] for days, run in runs.items()]
-    print_table("A counter's catch-up, by rack", ["Days", "Peak MB"], rows)
+    short, long = (run.peak_megabytes for run in runs.values())
+    rows = [[str(days), f"{run.peak_megabytes:,.0f}", ""] for days, run in runs.items()]
+    rows[-1][-1] = verdict("within 20%", long <= 1.2 * short)
+    print_table("A counter's catch-up, by rack", ["Days", "Peak MB", "Target"], rows)

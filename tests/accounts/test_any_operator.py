@@ -11,14 +11,16 @@ import pytest
 
 from privconv_plugin.accounts import admission, stream, terms, units
 from privconv_plugin.accounts.datasets import home_of
-from privconv_plugin.operations import status
+from privconv_plugin.ledger import schema, upkeep
+from privconv_plugin.ledger.database import Ledger
+from privconv_plugin.operations import chores, recovery, status
 from privconv_plugin.pipeline import account
 from privconv_plugin.pipeline.membership import membership
-from privconv_plugin.pipeline.release import commit
+from privconv_plugin.pipeline.release import commit, people
 from privconv_plugin.privacy.randomness import Seed
 from tests.support.operator.edits import EDITS
 from tests.support.operator.oracle import BrokenPromiseError
-from tests.support.operator.player import CHORES, Operator
+from tests.support.operator.player import CHORES, LEDGER_CHORES, Operator
 from tests.support.operator.watching import Watcher
 
 
@@ -40,11 +42,12 @@ def play(tmp_path, monkeypatch):
     return play
 
 
-@pytest.mark.parametrize("seed", range(10 + int(os.environ.get("OPERATORS", "0"))))
+@pytest.mark.parametrize("seed", range(12 + int(os.environ.get("OPERATORS", "0"))))
 def test_no_operator_spends_more_than_is_stated(play, seed):
     """Each has a few habits, since a fault needs the same few moves to meet."""
     rng = random.Random(seed)
     moves = [*rng.sample(sorted(EDITS), 4), *rng.sample(CHORES, 3), "cap", "copy"]
+    moves += [LEDGER_CHORES[seed // 2 % 4], *["period"] * (seed % 2)]
     assert play(seed, moves, turns=8).oracle.windows
 
 
@@ -52,6 +55,13 @@ def test_the_oracle_finds_all_that_two_streams_spend(play):
     operator = play(0, ["cap", "copy"], turns=4)
     assert len({window.stream for window in operator.oracle.windows}) > 1
     assert operator.oracle.tightest == pytest.approx(1, abs=0.01)
+
+
+def test_the_oracle_finds_all_that_a_person_spends_in_a_period_through_every_chore(play):
+    operator = play(1, ["period", "ledger_copy", "ledger_rename", "trim"], turns=8)
+    assert {"copy", "rename", "trim"} <= set(operator.outcomes)
+    assert all(window.has_period for window in operator.oracle.windows)
+    assert operator.oracle.tightest == pytest.approx(1, abs=0.05)
 
 
 def a_file_is_known_by_its_path(patch):
@@ -95,6 +105,50 @@ def caps_are_not_added_up(patch):
     patch(admission.Overlap, "cost", property(lambda overlap: overlap.claims[0].cost))
 
 
+def resume_books_todays_budget(patch):
+    patch(recovery, "booked", lambda today, start, end, *_: replace(today, start=start, end=end))
+
+
+def people_are_forgotten_between_runs(patch):
+    def people_of(stream, history, epoch, design):
+        return people.People(stream, design, epoch.windows.start)
+
+    patch(commit, "people_of", people_of)
+
+
+def people_are_forgotten_with_an_epoch(patch):
+    def people_of(stream, history, epoch, design):
+        fresh = people.People(stream, design, epoch.windows.start)
+        return people.people_of(stream, history, epoch, design) if epoch.windows else fresh
+
+    patch(commit, "people_of", people_of)
+
+
+def a_copied_ledger_stays_open(patch):
+    patch(Ledger, "heed_fence", lambda self: None)
+
+
+def _with_no_claims(chore):
+    def forgetting(holder, *arguments):
+        chore(holder, *arguments)
+        with getattr(holder, "ledger", holder).writing() as connection:
+            connection.execute(schema.claims.delete())
+
+    return forgetting
+
+
+def renaming_leaves_the_account_behind(patch):
+    patch(chores, "change_name", _with_no_claims(chores.change_name))
+
+
+def retiring_erases_the_account(patch):
+    patch(upkeep, "retire", _with_no_claims(upkeep.retire))
+
+
+def trimming_erases_the_account(patch):
+    patch(upkeep, "drop_values", _with_no_claims(upkeep.drop_values))
+
+
 FAULTS = [
     (a_file_is_known_by_its_path, "relink copy", "has cost"),
     (a_file_is_known_by_its_path, "move copy", "has cost"),
@@ -106,6 +160,13 @@ FAULTS = [
     (other_keeps_the_bound_per_group, "protect other", "has cost"),
     (other_outlives_discovery, "other discover", "which no event has"),
     (caps_are_not_added_up, "cap copy", "has cost"),
+    (resume_books_todays_budget, "budget lose", "states .* has cost"),
+    (people_are_forgotten_between_runs, "period", "period.* has cost"),
+    (people_are_forgotten_with_an_epoch, "period budget", "period.* has cost"),
+    (a_copied_ledger_stays_open, "ledger_copy succeed", "leaves out"),
+    (renaming_leaves_the_account_behind, "ledger_rename", "leaves out"),
+    (retiring_erases_the_account, "retire", "leaves out"),
+    (trimming_erases_the_account, "trim filters", "leaves out"),
 ]
 
 

@@ -6,13 +6,19 @@ _RECENT = {"name": "recent", "type": "decayed_sum", "decay": "exponential", "hal
 _FILTERS = (
     [{"name": "counts", "type": "counts"}],
     [_RECENT],
-    [_RECENT, {"name": "swing", "type": "volatility", "span": "3d"}],
+    [_RECENT, {"name": "swing", "type": "volatility", "span": "3d", "half_life": "2d"}],
 )
 _PEOPLE = (
     {"person": "user", "max_events": 2},
     {"person": "user", "max_events": 4, "max_per_group": 1},
 )
-_UNITS = ({}, {"events": 3}, {"events": 3, "max_per_group": 1}, *_PEOPLE)
+_PERIODS = (
+    {"person": "user", "max_events": 2, "period": "2mo"},
+    {"person": "user", "max_events": 2, "period": "4mo"},
+    {"person": "user", "max_events": 4, "max_per_group": 2, "period": "4mo"},
+    {"person": "user", "max_events": 3, "period": "90d"},
+)
+_UNITS = ({}, {"events": 3}, {"events": 3, "max_per_group": 1}, *_PEOPLE, _PERIODS[1])
 
 
 def first_of(month):
@@ -61,6 +67,12 @@ def protect(rng, settings):
 
 def people(rng, settings):
     settings["protect"] = _another(rng, _PEOPLE, settings["protect"])
+
+
+def period(rng, settings):
+    settings["protect"] = _another(rng, _PERIODS, settings["protect"])
+    if settings["protect"]["period"] == "90d":
+        settings["window"] = "30d"
 
 
 def aggregate(rng, settings):
@@ -128,6 +140,6 @@ EDITS = {
     edit.__name__: edit
     for edit in (
         *(budget, cap, protect, people, aggregate, field, where, groups, other, discover),
-        *(filters, mechanism, time_format, zone, windows, start),
+        *(period, filters, mechanism, time_format, zone, windows, start),
     )
 }

@@ -4,12 +4,14 @@ It imports nothing of the product. It is shown each release's counts and noise, 
 in those counts with its own reader, and whitens that shift with dense matrices.
 """
 
+import itertools
 import math
 import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import cache
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import scipy
@@ -52,6 +54,10 @@ class Published:
     def protects_people(self):
         return "person" in self.settings["protect"]
 
+    @property
+    def has_period(self):
+        return "period" in self.settings["protect"]
+
     def cells(self, unit):
         """What the unit brings to each group and step, before any bound on a person."""
         cells = Counter()
@@ -93,12 +99,14 @@ class Oracle:
             self._noise_end[group, noise] = window.first_step + len(window.edges) - 1
         self._costs.clear()
 
+    def rename(self, old, new):
+        for window in self.windows:
+            window.stream = new if window.stream == old else window.stream
+
     def check_statement(self, stream, spent):
         """`spent` is that of `privconv status --json`."""
         for window in (window for window in self.windows if window.stream == stream):
-            spans = [span for span in spent if _seconds(span["end"]) > window.edges[0]]
-            spans = [span for span in spans if _seconds(span["start"]) < window.edges[-1]]
-            if not spans:
+            if not (spans := _promises(window, spent)):
                 raise BrokenPromiseError(f"The status of {stream} leaves out a published window.")
             for span in (span for span in spans if span["epsilon"] is not None):
                 for unit in self._units(window, span):
@@ -108,8 +116,13 @@ class Oracle:
         """No unit that the `fresh` windows spent on is over the limit of a stream that has it."""
         points = {point for window in fresh for point in window.records}
         for window in {window for point in points for window in self._by_point[point]}:
-            epsilon, delta = limits(window)
-            for span in spent[window.stream]:
+            # A period may cost what the dearest of its windows was allowed.
+            alike = [window]
+            if window.has_period:
+                own = (w for w in self.windows if w.stream == window.stream and w.has_period)
+                alike = [w for w in own if _period_around(w) == _period_around(window)]
+            epsilon, delta = map(max, zip(*map(limits, alike), strict=True))
+            for span in _promises(window, spent[window.stream]):
                 for unit in self._units(window, span):
                     if points & unit.keys():
                         self._require(unit, epsilon, delta, f"{window.stream} allows {epsilon}")
@@ -126,11 +139,11 @@ class Oracle:
 
     def _units(self, window, span):
         """Those that the span's words speak of, and that this window has a part of."""
-        start, end, words = _seconds(span["start"]), _seconds(span["end"]), span["unit"]
+        start, end, words = span["start"], span["end"], span["unit"]
         records = [record for record in window.records.values() if start <= record.time < end]
         whole = window.settings["source"]["aggregate"] != "sum"
         if "person" in words:
-            times = _period_around(window, words) or (window.edges[0], window.edges[-1])
+            times = (start, end) if "period" in words else (window.edges[0], window.edges[-1])
             return [self._person(name, window, *times) for name in {r.person for r in records}]
         if words.startswith("one event"):
             return [{record.point: None if whole else 1} for record in records]
@@ -158,7 +171,8 @@ class Oracle:
                     empty = np.zeros(self._noise_end[group, key] - began)
                     shift, _ = shifts.setdefault((group, key), (empty, window.design))
                     shift[window.first_step + step - began] = min(size, window.counts[group][step])
-            if window.selection:
+            # Votes that add up over a period are left to the audit, so this is a lower bound.
+            if window.selection and not window.has_period:
                 votes, chance = _votes(window, unit)
                 squared, exposure = squared + votes, exposure + chance
         for shift, design in shifts.values():
@@ -168,8 +182,42 @@ class Oracle:
         return math.sqrt(squared), exposure
 
 
-def _period_around(window, words):
-    return None
+def _period_around(window):
+    """Periods are counted from the stream's start, on its clock."""
+    settings = window.settings
+    zone = ZoneInfo(settings.get("timezone", "UTC"))
+    start = datetime.fromisoformat(settings["start"]).replace(tzinfo=zone)
+    count, kind = re.fullmatch(r"(\d+)(mo|d)", settings["protect"]["period"]).groups()
+
+    def edge(number):
+        if kind == "d":
+            return (start + timedelta(number * int(count))).timestamp()
+        years, month = divmod(start.month - 1 + number * int(count), 12)
+        return start.replace(year=start.year + years, month=month + 1).timestamp()
+
+    number = next(n for n in itertools.count() if edge(n + 1) > window.edges[0])
+    return edge(number), edge(number + 1)
+
+
+def _promises(window, spent):
+    """The spans that speak of the window. Those of one period make one promise, at the dearest."""
+    spans = [span | {key: _seconds(span[key]) for key in ("start", "end")} for span in spent]
+    own = [s for s in spans if s["end"] > window.edges[0] and s["start"] < window.edges[-1]]
+    if not (own and window.has_period):
+        return own
+    start, end = _period_around(window)
+    words = f"period of {window.settings['protect']['period']}"
+    parts = [s for s in spans if words in s["unit"] and s["end"] > start and s["start"] < end]
+    if not parts:
+        return own
+    epsilons = [span["epsilon"] for span in parts]
+    whole = {
+        "start": max(start, parts[0]["start"]),
+        "end": end,
+        "epsilon": None if None in epsilons else max(epsilons),
+        "delta": max(span["delta"] for span in parts),
+    }
+    return [parts[0] | whole]
 
 
 def _take(records, most, per_campaign, whole):

@@ -4,6 +4,7 @@ import copy
 import itertools
 import random
 import shutil
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 
@@ -11,15 +12,15 @@ from pydantic import ValidationError
 
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import PrivconvError
-from privconv_plugin.operations import recovery
+from privconv_plugin.operations import chores, recovery
 from privconv_plugin.operations.status import stream_status
 from privconv_plugin.pipeline.run import run_stream
 from tests.support.operator.edits import EDITS, first_of, first_settings
 from tests.support.operator.exports import MONTHS, made_up_points, write_export
 from tests.support.operator.oracle import Oracle
 
-CHORES = ("rename", "copy", "succeed", "relink", "move", "skip", "lose", "restore")[:-2]
-MOVES = (*EDITS, *CHORES)
+CHORES = ("rename", "copy", "succeed", "relink", "move", "skip", "lose", "restore")
+LEDGER_CHORES = ("ledger_copy", "ledger_rename", "retire", "trim")
 
 
 @dataclass
@@ -47,6 +48,7 @@ class Operator:
         self._exports.mkdir(parents=True)
         self._export()
         self._ledger, self._backup = folder / "ledger-0", None
+        self._former_url = None
         events, sink = self._exports / "latest.csv", folder / "s0.csv"
         self._streams = [Stream(first_settings(events, sink, self._line_per_field))]
 
@@ -116,6 +118,12 @@ class Operator:
         def run(config):
             return run_stream(config, ledger_url=self._url, until=until)
 
+        if self._former_url:
+            # A worker that nobody has told of the move comes first.
+            with suppress(PrivconvError):
+                config = StreamConfig.model_validate(settings)
+                run_stream(config, ledger_url=self._former_url, until=until)
+
         if self._attempt(f"run until {until:%F}", run, stream):
             del stream.caps[:-1]
         fresh = self._watcher.windows(settings, id(stream))
@@ -160,6 +168,43 @@ class Operator:
     def _skip(self, stream):
         until = self._next_time(stream)
         self._attempt(f"skip to {until:%F}", lambda c: recovery.skip(c, until, self._url), stream)
+
+    def _chore(self, chore, *arguments):
+        """Whether it was done."""
+        try:
+            chore(*arguments, self._url)
+        except PrivconvError as refusal:
+            self.diary.append(f"  refused: {refusal}")
+            return False
+        self.outcomes.append(chore.__name__)
+        return True
+
+    def _ledger_copy(self, stream):
+        target = self._folder / f"ledger-{next(self._numbers)}"
+        target.mkdir()
+        if self._chore(chores.copy, f"sqlite:///{target}/ledger.sqlite"):
+            self._former_url, self._ledger = self._url, target
+            self._check()
+
+    def _ledger_rename(self, stream):
+        """A config with the old name is left lying about."""
+        old, new = stream.settings["name"], f"s{next(self._numbers)}"
+        if self._chore(chores.rename, old, new):
+            self._streams.append(Stream(copy.deepcopy(stream.settings), month=stream.month))
+            for settings in filter(None, (stream.settings, stream.accepted)):
+                settings["name"] = new
+            self.oracle.rename(old, new)
+            self._check()
+
+    def _retire(self, stream):
+        self._chore(chores.retire, stream.settings["name"])
+        self._check()
+        return self._rng.choice([self._succeed, self._copy, lambda same: same])(stream)
+
+    def _trim(self, stream):
+        config = StreamConfig.model_validate(stream.settings)
+        self._chore(chores.trim, config, datetime.now(UTC))
+        self._check()
 
     def _export(self, replacing=False):
         """A longer export: in place of the last, or beside it with the link pointed at it."""
