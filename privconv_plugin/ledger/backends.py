@@ -91,6 +91,9 @@ class Backend(ABC):
     def try_lock(self, connection: Connection, name: str, held: ExitStack) -> bool:
         """Take a lock that ends with `held`, with the connection, or with the process."""
 
+    def unlock(self, connection: Connection) -> None:  # noqa: B027
+        """Give up the locks that `held` does not end."""
+
     def scrub(self, connection: Connection, table: Table) -> None:  # noqa: B027
         """Leave no trace of the rows that were deleted from `table`, where that can be done."""
 
@@ -196,6 +199,9 @@ class Postgres(Backend):
     def try_lock(self, connection: Connection, name: str, held: ExitStack) -> bool:
         key = _lock_key(f"stream {name}")
         return bool(connection.scalar(select(func.pg_try_advisory_lock(key))))
+
+    def unlock(self, connection: Connection) -> None:
+        connection.execute(select(func.pg_advisory_unlock_all()))
 
     def continue_numbering(self, connection: Connection, table: Table) -> None:
         if (ids := table.autoincrement_column) is not None:

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from json import JSONDecodeError
 from pathlib import Path
+from typing import Any
 
 from sqlalchemy import URL, Connection, Table, column, inspect, select, table
 from sqlalchemy.exc import SQLAlchemyError
 
-from privconv_plugin.errors import RefusalError, TransientError
+from privconv_plugin.errors import PrivconvError, RefusalError, TransientError
 from privconv_plugin.ledger import schema
 from privconv_plugin.ledger.backends import Backend, Memory, backend_for
 from privconv_plugin.ledger.failures import damaged, explain
@@ -26,11 +27,12 @@ class Ledger:
     def __init__(self, backend: Backend, held: ExitStack) -> None:
         self.place = describe_url(backend.url)
         self.backend = backend
-        self._held = held
+        self._answers: dict[str, dict[object, Any]] = {}
         self._broken = self._heeds_fence = False
         with self._explained():
             self._connection = backend.connect()
         held.callback(self._close)
+        self._locks = held.enter_context(ExitStack())
         with self.reading() as connection:
             backend.prepare(connection)
 
@@ -69,22 +71,31 @@ class Ledger:
         """One transaction, alone among writers. Nested in another, it joins that one."""
         nested = self._connection.in_transaction()
         with self.reading() as connection:
+            self._answers = {stream: {} for stream in self._answers}
             if not nested:
                 self.backend.begin_writing(connection)
                 if self._heeds_fence:
                     self.heed_fence()
             yield connection
 
+    def answers(self, stream: str) -> dict[object, Any]:
+        """Where to keep what was read of a stream, for as long as nothing can have changed it.
+
+        That is under its lock, until the next write. A transaction always reads afresh.
+        """
+        return {} if self._connection.in_transaction() else self._answers.get(stream, {})
+
     def scrub(self, erased_from: Table) -> None:
         with self.writing() as connection:
             self.backend.scrub(connection, erased_from)
 
     def lock(self, stream: str) -> None:
-        """Be the only process that works on `stream` until the ledger is closed."""
+        """Be the only process that works on `stream` until `unlock`, or until it is closed."""
         deadline = time.monotonic() + _LOCK_WAIT_SECONDS
         while True:
             with self.reading() as connection:
-                if self.backend.try_lock(connection, stream, self._held):
+                if self.backend.try_lock(connection, stream, self._locks):
+                    self._answers[stream] = {}
                     return
             if time.monotonic() > deadline:
                 raise TransientError(
@@ -93,6 +104,12 @@ class Ledger:
                     "Let it finish, or stop it, and run again.",
                 )
             time.sleep(0.1)
+
+    def unlock(self) -> None:
+        self._answers = {}
+        self._locks.close()
+        with self.reading() as connection:
+            self.backend.unlock(connection)
 
     def _format(self) -> str | None:
         """None for a new ledger."""
@@ -138,6 +155,32 @@ def open_ledger(url: str | None = None, as_found: bool = False) -> Iterator[Ledg
             ledger.migrate()
             ledger.heed_fence()
         yield ledger
+
+
+class KeptLedger(ExitStack):
+    """One connection for many streams in turn. After a failure, the next gets a new one."""
+
+    def __init__(self, url: str | None) -> None:
+        super().__init__()
+        self._url = url
+        self._ledger: Ledger | None = None
+
+    @contextmanager
+    def turn(self) -> Iterator[Ledger]:
+        """The locks that are taken in it end with it."""
+        ledger, self._ledger = self._ledger, None
+        try:
+            if ledger:
+                ledger.heed_fence()
+            else:
+                ledger = self.enter_context(open_ledger(self._url))
+            yield ledger
+            with suppress(PrivconvError):
+                ledger.unlock()
+                self._ledger = ledger
+        finally:
+            if self._ledger is None:
+                self.close()
 
 
 @contextmanager

@@ -66,8 +66,16 @@ class History:
         with self.ledger.reading() as connection:
             return connection.execute(query, {"stream": self.name, **values}).all()
 
+    def _known_rows(self, query: Executable, **values: object) -> Sequence[Row[Any]]:
+        """For the small answers that a run asks for again and again."""
+        answers, key = self.ledger.answers(self.name), (query, *values.items())
+        if key not in answers:
+            answers[key] = self.rows(query, **values)
+        rows: Sequence[Row[Any]] = answers[key]
+        return rows
+
     def state(self) -> StreamState:
-        stored = self.rows(_STATE)
+        stored = self._known_rows(_STATE)
         if not stored and (present := former_names(self.ledger).get(self.name)):
             raise RefusalError(
                 f"The stream {self.name} has been renamed {present}.",
@@ -86,7 +94,7 @@ class History:
     def epochs(self) -> list[Epoch]:
         return [
             Epoch(row.epoch, range(row.first_window, row.end_window), self._terms_of(row))
-            for row in self.rows(_EPOCHS)
+            for row in self._known_rows(_EPOCHS)
         ]
 
     def _terms_of(self, epoch: Row[Any]) -> Terms:
@@ -148,5 +156,5 @@ class History:
 
     def spent_until(self) -> int | None:
         """The end of the last window that was released, or booked for a lost ledger."""
-        end: int | None = self.rows(_SPENT_UNTIL)[0][0]
+        end: int | None = self._known_rows(_SPENT_UNTIL)[0][0]
         return end

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from privconv_plugin.accounts.admission import require_same_meaning
 from privconv_plugin.accounts.stream import Stream
-from privconv_plugin.ledger.database import open_ledger
+from privconv_plugin.ledger.database import KeptLedger, open_ledger
 from privconv_plugin.ledger.journal import Journal
 from privconv_plugin.stores.base import ConnectionLookup, Sink, StoreFacts
 from privconv_plugin.stores.opening import open_sink
@@ -21,9 +21,9 @@ class OpenStream:
 
 @contextmanager
 def open_stream(
-    stream: Stream, ledger_url: str | None, connections: ConnectionLookup | None
+    stream: Stream, where: str | KeptLedger | None, connections: ConnectionLookup | None
 ) -> Iterator[OpenStream]:
-    with open_ledger(ledger_url) as ledger:
+    with where.turn() if isinstance(where, KeptLedger) else open_ledger(where) as ledger:
         ledger.lock(stream.name)
         journal = Journal(ledger, stream.name)
         require_same_meaning(stream.name, journal.state().meaning, stream.meaning)

@@ -8,6 +8,7 @@ from privconv_plugin.accounts.statement import describe_edit
 from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import WaitingError
+from privconv_plugin.ledger.database import KeptLedger
 from privconv_plugin.ledger.records import Epoch
 from privconv_plugin.ledger.upkeep import seal
 from privconv_plugin.pipeline import account, guards
@@ -34,7 +35,7 @@ class RunResult:
 def run_stream(
     config: StreamConfig,
     *,
-    ledger_url: str | None = None,
+    ledger_url: str | KeptLedger | None = None,
     until: datetime | None = None,
     connections: ConnectionLookup | None = None,
     progress: Progress | None = None,

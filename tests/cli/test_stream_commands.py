@@ -46,6 +46,7 @@ def test_run_and_status_report_for_people_and_for_scripts(workspace, privconv):
             "epsilon": 1.0,
             "delta": 1e-6,
             "streams": ["clicks"],
+            "unit": "one event",
         }
     ]
 

@@ -8,6 +8,7 @@ import pytest
 
 from tests.support.faults.checks import PASSING_FAULT, finish_and_check
 from tests.support.faults.processes import KILLED, Trap
+from tests.support.ledger.entries import execute
 
 on_each_ledger = pytest.mark.parametrize("ledger", ["sqlite", "postgres"])
 
@@ -50,7 +51,11 @@ def test_a_death_halfway_through_sqlites_commit_is_rolled_back(faulty_stream):
     stream.run(2)
     file = Path(stream.ledger.database)
     before = file.read_bytes()
-    torn = stream.run(4, Trap("tear", "before_commit", size=len(before) * 2 // 3))
+    # Every release writes to the claims' page, and to pages before it.
+    ((page,),) = execute(
+        stream.ledger, "SELECT rootpage FROM sqlite_master WHERE name = 'privconv_claims'"
+    )
+    torn = stream.run(4, Trap("tear", "before_commit", size=(page - 1) * 4096))
     assert torn.ending == KILLED
     assert file.read_bytes() != before
     journal = Path(f"{file}-journal")

@@ -9,11 +9,18 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from sqlalchemy import Column, Integer, MetaData, inspect
 
-from privconv_plugin.errors import RefusalError
-from privconv_plugin.ledger import migrations, schema
-from privconv_plugin.ledger.database import ledger_exists, open_ledger
+from privconv_plugin.errors import RefusalError, TransientError
+from privconv_plugin.ledger import database, migrations, schema
+from privconv_plugin.ledger.database import KeptLedger, ledger_exists, open_ledger
 from privconv_plugin.ledger.journal import Journal
-from tests.support.ledger.entries import MEANING, contents, directly, entry, execute
+from tests.support.ledger.entries import (
+    MEANING,
+    contents,
+    directly,
+    drop_connections,
+    entry,
+    execute,
+)
 
 
 def create(url):
@@ -190,3 +197,34 @@ def test_a_restored_copy_is_closed_to_others_and_so_is_its_write_ahead_log(sqlit
     (tmp_path / "ledger.sqlite").chmod(0o666)
     modes = modes_while_writing(sqlite_url, tmp_path)
     assert [modes[f"ledger.sqlite{end}"] for end in ("", "-wal", "-shm")] == [0o600] * 3
+
+
+def test_a_kept_ledger_lets_go_of_a_stream_and_then_sees_what_others_did(
+    each_ledger_url, monkeypatch
+):
+    monkeypatch.setattr(database, "_LOCK_WAIT_SECONDS", 0)
+    with KeptLedger(each_ledger_url) as kept:
+        with kept.turn() as first:
+            first.lock("clicks")
+            assert Journal(first, "clicks").state().next_window == 0
+            with pytest.raises(TransientError, match="Another process"):
+                create(each_ledger_url)
+        create(each_ledger_url)
+        with kept.turn() as second:
+            second.lock("clicks")
+            assert second is first
+            assert Journal(second, "clicks").state().next_window == 2
+
+
+def test_a_kept_ledger_connects_again_after_a_failure(postgres_url):
+    create(postgres_url)
+    with KeptLedger(postgres_url) as kept:
+        with kept.turn():
+            drop_connections(postgres_url)
+        with kept.turn() as ledger:
+            ledger.lock("clicks")
+        drop_connections(postgres_url)
+        with pytest.raises(TransientError), kept.turn():
+            pass
+        with kept.turn() as ledger:
+            assert Journal(ledger, "clicks").is_known()

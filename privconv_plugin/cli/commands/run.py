@@ -22,6 +22,7 @@ def command(
     A window is released once, however often this runs.
     """
     from privconv_plugin.config.loader import parse_time
+    from privconv_plugin.ledger.database import KeptLedger
     from privconv_plugin.pipeline.run import run_stream
     from privconv_plugin.timeline import format_time
 
@@ -29,7 +30,7 @@ def command(
         with streams.progress_bar(config.name) as progress:
             result = run_stream(
                 config,
-                ledger_url=ledger,
+                ledger_url=kept,
                 until=None if until is None else parse_time(until, config.timezone),
                 connections=streams.lookup_connection,
                 progress=progress,
@@ -48,4 +49,5 @@ def command(
         else:
             typer.echo(f"{config.name}: no window is due.")
 
-    streams.for_each_stream(configs, run)
+    with KeptLedger(ledger) as kept:
+        streams.for_each_stream(configs, run)
