@@ -170,6 +170,19 @@ class SourceConfig(FileFormat, Location):
     other: Other = None
     """The tag value of one more group that collects undeclared values. `true` means `other`."""
 
+    _listed_fields: tuple[str, ...] = ()
+
+    def narrowed_to(self, field: str) -> "SourceConfig":
+        """For reading one of the fields that it lists."""
+        narrowed = self.model_copy(update={"field": field, "group_by": self._own_groups})
+        narrowed._listed_fields = self.fields
+        return narrowed
+
+    @property
+    def readings(self) -> tuple[str, ...]:
+        """Its fields, or those of the list that it was narrowed from."""
+        return self._listed_fields or self.fields
+
     @property
     def fields(self) -> tuple[str, ...]:
         return (self.field,) if isinstance(self.field, str) else self.field or ()

@@ -16,9 +16,7 @@ def each_field(config: StreamConfig) -> list[StreamConfig]:
     source = config.source
     if not source.lists_fields:
         return [config]
-    group_by = {tag: values for tag, values in source.group_by.items() if tag != FIELD_TAG}
-    narrowed = (source.model_copy(update={"field": f, "group_by": group_by}) for f in source.fields)
-    return [config.model_copy(update={"source": each}) for each in narrowed]
+    return [config.model_copy(update={"source": source.narrowed_to(f)}) for f in source.fields]
 
 
 class SeveralFields(DerivedSource):

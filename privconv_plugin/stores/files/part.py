@@ -140,7 +140,8 @@ class Part:
         names = [name for name in source.series or () if name in rows]
         if source.series is None:
             own = ["result", "table"] if self.table.is_influx_export else []
-            names = other_columns(rows, [*self.times.names, self.value or "", *self._labels, *own])
+            values = [self.value or "", *source.readings]
+            names = other_columns(rows, [*self.times.names, *values, *self._labels, *own])
             # Where each field has rows of its own, all other columns are tags.
             if "_field" not in self._series:
                 names = without_numbers(rows, names, refuse=source.aggregate == "counter")
