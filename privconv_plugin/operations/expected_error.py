@@ -38,6 +38,8 @@ class ExpectedError:
     """For a filter whose error depends on the data: what is assumed, beside the volume."""
     least_volume: float | None
     """The volume below which most of its values are left out."""
+    denoised: bool = False
+    """If so, the errors here are the plain value's."""
 
 
 def white_noise_scale(terms: Terms, timeline: Timeline) -> float:
@@ -108,4 +110,5 @@ def expected_error(
         newest_white_stderr=stderr(newest_white) if statistic.unsettled else None,
         assumption=statistic.assumption,
         least_volume=statistic.least_volume(usual),
+        denoised=spec.denoise,
     )

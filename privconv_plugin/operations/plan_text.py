@@ -56,6 +56,8 @@ def describe_plan(plan: Plan) -> str:
         if error.newest_stderr is not None:
             newest = (error.newest_stderr, None, error.newest_white_stderr)
             rows.append(["", "its newest point", *map(number, newest)])
+        if error.denoised:
+            rows.append(["", "before denoising", "", "", ""])
         if error.assumption:
             rows.append(["", f"for {error.assumption}", "", "", ""])
     sections = [
@@ -69,6 +71,14 @@ def describe_plan(plan: Plan) -> str:
             + _MECHANISMS[plan.mechanism]
         ),
     ]
+    if denoised := [error.name for error in plan.filters if error.denoised]:
+        sections.append(
+            paragraph(
+                f"Denoised: {', '.join(denoised)}. That costs no privacy, and takes most error "
+                "from small groups; `privconv preview` shows how much. A denoised value is biased "
+                "towards its group's usual level, and its band is estimated, not exact."
+            )
+        )
     if least := [f"{e.name} {number(e.least_volume)}" for e in plan.filters if e.assumption]:
         sections.append(
             paragraph(

@@ -1,6 +1,7 @@
 """`denoise: true` through the real pipeline, against the true counts."""
 
 import itertools
+import re
 import sqlite3
 from contextlib import closing
 from datetime import timedelta
@@ -273,6 +274,12 @@ def test_what_was_learnt_is_kept_across_a_gap(tmp_path):
     skip(groups.config(filters=filters), hour(21), groups.ledger)
     stderr = groups.release(filters)["hourly_d_stderr"].mean(axis=0)
     assert stderr[-1] < 0.7 * stderr[59]
+
+
+def test_the_plan_says_what_is_biased(workspace, privconv):
+    said = " ".join(privconv("plan", workspace.config_file(filters=twins("recent"))).out.split())
+    assert re.search(r"Denoised: recent_d\..* is biased .* band is estimated", said)
+    assert "enois" not in privconv("plan", workspace.config_file()).out
 
 
 def test_other_types_refuse_it(workspace):
