@@ -12,8 +12,8 @@ try:
 
     DOUBLING = 2.0
 except ImportError:
-    from airflow.configuration import conf  # type: ignore[assignment]
-    from airflow.exceptions import (  # type: ignore[no-redef]
+    from airflow.configuration import conf
+    from airflow.exceptions import (  # type: ignore[no-redef, attr-defined]
         AirflowException,
         AirflowFailException,
         AirflowNotFoundException,
