@@ -30,7 +30,7 @@ class Costs:
 
 
 class Terms(Settings):
-    """A change to these starts an epoch."""
+    """A change to these starts an epoch, unless the new ones `extend` the old."""
 
     mechanism: Literal["stream", "window"]
     noise: NoiseKind
@@ -53,6 +53,22 @@ class Terms(Settings):
                 for spec in sorted(config.filters, key=lambda spec: spec.name)
             ),
         )
+
+    def extend(self, old: "Terms") -> bool:
+        """Whether these add to `old` only filters that ask nothing more of the noise.
+
+        Those are one that builds on another, and a second name for one, as denoising takes.
+        """
+
+        def is_free(spec: FilterSpec) -> bool:
+            return bool(spec.builds_on) or any(
+                spec.gives_the_values_of(other) and spec.weight in (1, other.weight)
+                for other in old.filters
+            )
+
+        names = {spec.name for spec in old.filters}
+        rest = tuple(spec for spec in self.filters if spec.name in names or not is_free(spec))
+        return self.model_copy(update={"filters": rest}) == old
 
     @property
     def is_stream(self) -> bool:

@@ -112,7 +112,7 @@ class History:
         """
         epochs = self.epochs()
         adjoins = epochs and epochs[-1].windows.stop == window != self.state().sealed_at
-        if adjoins and epochs[-1].terms == terms:
+        if adjoins and terms.extend(epochs[-1].terms):
             return epochs[-1], self.design(epochs[-1])
         return Epoch(len(epochs) + 1, range(window, window), terms), terms.design(timeline)
 

@@ -112,12 +112,15 @@ class Journal(History):
 
     def _store_epoch(self, connection: Connection, stream_id: int, entry: Entry) -> None:
         epochs, epoch = schema.epochs, entry.epoch
+        settings = epoch.terms.model_dump(mode="json", exclude_none=True)
         if epoch.windows.start < entry.windows.start:
-            self.change(_EXTEND_EPOCH, number=epoch.number, end_window=epoch.windows.stop)
+            # The terms may have gained a filter that needs no new noise.
+            grown = {"end_window": epoch.windows.stop, "settings": settings}
+            self.change(_EXTEND_EPOCH, number=epoch.number, **grown)
+            self._terms[epoch.number] = epoch.terms
             return
         key = {"stream_id": stream_id, "epoch": epoch.number}
         span = {"first_window": epoch.windows.start, "end_window": epoch.windows.stop}
-        settings = epoch.terms.model_dump(mode="json", exclude_none=True)
         connection.execute(insert(epochs).values(settings=settings, **key, **span))
         for channel, channel_noise in entry.design.items():
             noise, shape = encode_noise(channel_noise)

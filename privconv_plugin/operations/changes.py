@@ -19,7 +19,8 @@ def pending_changes(stream: Stream, history: History) -> list[str]:
     when = f"From {format_time(stream.timeline.window_start(window))}"
     old, new = epochs[-1].terms, stream.terms
     changes = []
-    if edited := [key for key, value in new if getattr(old, key) != value]:
+    if not new.extend(old):
+        edited = [key for key, value in new if getattr(old, key) != value]
         changes.append(
             f"{when}, the new {' and '.join(edited)} will apply, in a new epoch with fresh noise. "
             "Published windows stay as they are. Error bars stay exact, and are wider while a "

@@ -12,6 +12,7 @@ import pytest
 from scipy.signal import lfilter
 from statsmodels.tsa.filters.hp_filter import hpfilter
 
+from privconv_plugin.operations.plan import plan_stream
 from privconv_plugin.operations.recovery import republish, skip
 from privconv_plugin.pipeline import batches
 from privconv_plugin.pipeline.publish import patterns
@@ -274,6 +275,27 @@ def test_what_was_learnt_is_kept_across_a_gap(tmp_path):
     skip(groups.config(filters=filters), hour(21), groups.ledger)
     stderr = groups.release(filters)["hourly_d_stderr"].mean(axis=0)
     assert stderr[-1] < 0.7 * stderr[59]
+
+
+def test_it_is_added_and_backfilled_within_the_epoch(any_workspace):
+    workspace, filters = any_workspace, twins("recent")
+    share = {"name": "share", "type": "ratio", "of": "recent", "over": {"campaign": ["spring"]}}
+    workspace.run(2, filters=filters[:1])
+    plain, config = workspace.series("recent"), workspace.config(filters=[*filters, share])
+    assert "epoch" not in "".join(plan_stream(config, workspace.ledger).changes)
+    workspace.run(3, filters=[*filters, share])
+    assert plan_stream(config, workspace.ledger).changes == []
+    republish(config, ledger_url=workspace.ledger)
+    denoised = workspace.series("recent_d")
+    assert (len(workspace.designs()), len(denoised)) == (1, 180)
+    np.testing.assert_array_equal(workspace.series("recent")[:120], plain)
+
+    # The epoch has recorded the new name, so an edit to it leaves its past alone.
+    edited = [filters[0], filters[1] | {"half_life": "2h"}]
+    workspace.run(4, filters=edited)
+    republish(workspace.config(filters=edited), ledger_url=workspace.ledger)
+    assert len(workspace.designs()) == 2
+    np.testing.assert_array_equal(workspace.series("recent_d")[:180], denoised)
 
 
 def test_the_plan_says_what_is_biased(workspace, privconv):
