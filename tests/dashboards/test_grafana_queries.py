@@ -11,7 +11,7 @@ from privconv_plugin.dashboards.grafana.alerts import alerts_yaml
 from privconv_plugin.dashboards.grafana.queries import State
 from privconv_plugin.timeline import to_nanoseconds
 from tests.support.dashboards.datasource import DataSource, Request
-from tests.support.dashboards.grafana import milliseconds, series_of
+from tests.support.dashboards.grafana import milliseconds, name_of, series_of
 from tests.support.dashboards.sink_fixtures import Sink, line
 from tests.support.streams.configs import START
 
@@ -178,6 +178,26 @@ def test_no_total_runs_over_the_sources_fields(sink):
     drawn = view.series("Clicks, total")
     assert [[*drawn[f"published {field}"].values()] for field in ("views", "taps")] == [[200], [6]]
     assert view.rows("Clicks, taps, latest") == [pytest.approx({"value": 6, "±": 1.96 * 2**0.5})]
+
+
+def test_only_the_newest_tail_is_read_where_the_sink_never_overwrites(sink):
+    """Each of two releases left a tail of three steps, whose values are its number."""
+    trend = {"name": "trend", "type": "hp_trend", "smoothing": 100, "title": "Trend"}
+    config = sink.config(filters=[trend], sink={"overwrite": False})
+    lines = [point(config, {"campaign": "spring"}, START, 7)]
+    for window, name, age in itertools.product((1, 2), ("spring", "summer"), (1, 2, 3)):
+        end = START + window * HOUR
+        fields = f"trend={window},trend_stderr=1,trend_time={milliseconds(end - age * MINUTE)}i"
+        lines += [f"private_provisional,campaign={name} {fields} {to_nanoseconds(end) - age}"]
+    sink.write([*lines, release(config, 0), release(config, 1)])
+    view = sink.view(config)
+    for title, name, expected in (
+        ("Trend", "provisional value summer", 2),
+        ("Trend, total", "provisional high", 4 + 1.96 * 2**0.5),
+    ):
+        fields = (field for frame in view.frames(title) for field in frame["fields"])
+        (values,) = (field["values"] for field in fields if name_of(field) == name)
+        assert values == pytest.approx([expected] * 3)
 
 
 def test_the_release_row_shows_this_streams_latest_record(sink, three_hours):

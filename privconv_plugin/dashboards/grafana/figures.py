@@ -66,6 +66,8 @@ def _headline(source: Source, curve: Curve, reading: Reading, is_plain: bool) ->
         .color_scheme(color("text"))
         .override_by_name("value", settings(color=color("blue").build()))
         .with_target(source.target(query, "table"))
+        # Flux keeps no order of columns.
+        .with_transformation(transformation("organize", indexByName={"value": 0, "±": 1}))
     )
     if is_plain:
         panel.override_by_name("±", settings(unit="prefix:± "))

@@ -61,6 +61,29 @@ def _any_field(names: Sequence[str]) -> str:
     return f"({' or '.join(f'r._field == {_string(field)}' for field in fields)})"
 
 
+def _added_up(names: Sequence[str], reading: Reading) -> str:
+    """A row for each group, field and time."""
+    added = "_value: accumulator._value + r._value, series: accumulator.series + 1"
+    return _pipe(
+        _on_stderr(names, f"r._value ^ {reading.norm}"),
+        f"group(columns: {_list(*reading.by, '_field', '_time')})",
+        f"reduce(identity: {{_value: 0.0, series: 0}}, fn: (r, accumulator) => ({{{added}}}))",
+        "" if reading.summed else "filter(fn: (r) => r.series == 1)",
+        _on_stderr(names, f"r._value ^ {1 / reading.norm}"),
+    )
+
+
+def _as_series(reading: Reading, formulas: Mapping[str, str]) -> str:
+    label = f" + {_string(BETWEEN_TAGS)} + ".join(map(_column, reading.by))
+    wanted = ["_time: r._time", *(f"{key}: {formula}" for key, formula in formulas.items())]
+    return _pipe(
+        f'pivot(rowKey: ["_time"], {_BY_FIELD})',
+        _map(*wanted, *[f"group: {label}"] * bool(label)),
+        'group(columns: ["group"])' if label else "",
+        'sort(columns: ["_time"])',
+    )
+
+
 class Flux(Queries):
     overwrites: bool | None = True
     has_file_limit = False
@@ -130,15 +153,7 @@ class Flux(Queries):
                 key: f"if {_column(count)} == 1.0 then {formula} else r._absent"
                 for key, formula in formulas.items()
             }
-        label = f" + {_string(BETWEEN_TAGS)} + ".join(map(_column, reading.by))
-        wanted = ["_time: r._time", *(f"{key}: {formula}" for key, formula in formulas.items())]
-        return prelude + _pipe(
-            table,
-            f'pivot(rowKey: ["_time"], {_BY_FIELD})',
-            _map(*wanted, *[f"group: {label}"] * bool(label)),
-            'group(columns: ["group"])' if label else "",
-            'sort(columns: ["_time"])',
-        )
+        return prelude + _pipe(table, _as_series(reading, formulas))
 
     def series(
         self, name: str, reading: Reading, columns: Columns, averaged: bool, newest: int = 0
@@ -159,23 +174,21 @@ class Flux(Queries):
             _map(f"r with _time: time(v: {_column(name + '_time')} * 1000000)"),
             f"drop(columns: {_list(name + '_time', '_start', '_stop')})",
             "experimental.unpivot()",
-            _IN_RANGE,
+            # A second range() would be cut to the first, which lasts some nanoseconds.
+            "filter(fn: (r) => r._time >= v.timeRangeStart and r._time < v.timeRangeStop)",
+            _added_up([name], reading),
+            f"group(columns: {_list(*reading.by)})",
+            _as_series(reading, _formulas(name, columns)),
         )
-        drawn = self._drawn(stored, name, reading, columns, averaged=False)
-        return f'import "experimental"\n{self._end(steps)}{drawn}'
+        return f'import "experimental"\n{self._end(steps)}{stored}'
 
     def newest(self, reading: Reading, columns: Mapping[str, Columns]) -> str:
         names = list(columns)
-        added = "_value: accumulator._value + r._value, series: accumulator.series + 1"
         formulas = (item for name in names for item in _formulas(name, columns[name]).items())
         return _pipe(
             self._read(_IN_RANGE, self.measurement, *self._chosen(reading), _any_field(names)),
             "last()",
-            _on_stderr(names, f"r._value ^ {reading.norm}"),
-            f"group(columns: {_list(*reading.by, '_field', '_time')})",
-            f"reduce(identity: {{_value: 0.0, series: 0}}, fn: (r, accumulator) => ({{{added}}}))",
-            "" if reading.summed else "filter(fn: (r) => r.series == 1)",
-            _on_stderr(names, f"r._value ^ {1 / reading.norm}"),
+            _added_up(names, reading),
             "group()",
             f"pivot(rowKey: {_list(*reading.by, '_time')}, {_BY_FIELD})",
             f"group(columns: {_list(*reading.by)})",

@@ -23,16 +23,21 @@ def _formatted(values, kind):
     return "(" + "|".join(re.sub(r"([\\^$*+?.()|\[\]{}/])", r"\\\1", each) for each in values) + ")"
 
 
+def name_of(field):
+    """As Grafana would show it."""
+    name = " ".join([field["name"], *field.get("labels", {}).values()])
+    return field["config"].get("displayNameFromDS", name)
+
+
 def series_of(frames):
-    """Each series' points that have a value, by the name that Grafana would give it."""
+    """Each series' points that have a value, by its name."""
     found = {}
     for frame in frames:
         times, *fields = frame["fields"]
         for field in fields:
-            name = " ".join([field["name"], *field.get("labels", {}).values()])
             points = zip(times["values"], field["values"], strict=True)
             if points := {time: value for time, value in points if value is not None}:
-                found[field["config"].get("displayNameFromDS", name)] = points
+                found[name_of(field)] = points
     return found
 
 
@@ -88,7 +93,7 @@ class Viewer:
         rows = []
         for frame in self.frames(title):
             fields = [field for field in frame["fields"] if field["type"] != "time"]
-            names = [field["config"].get("displayNameFromDS", field["name"]) for field in fields]
+            names = [name_of(field) for field in fields]
             cells = zip(*(field["values"] for field in fields), strict=True)
             rows += [dict(zip(names, row, strict=True)) for row in cells]
         return rows
