@@ -1,4 +1,4 @@
-"""`rig` runs a test on every server there is. `replayable_rig` adds the recorded InfluxDB 2."""
+"""`rig` runs a test on every server there is. `replayable_rig` adds the recorded 2 and 3."""
 
 import re
 from contextlib import closing
@@ -72,16 +72,17 @@ def rig(request, tmp_path, monkeypatch):
 @pytest.fixture(params=REPLAYABLE)
 def replayable_rig(request, tmp_path, monkeypatch):
     """For tests whose requests depend neither on the clock nor on noise."""
-    test = re.sub(r"v2(_recorded)?|^test_", "", request.node.name)
-    recording = RECORDED / f"{'_'.join(re.findall(r'[A-Za-z0-9]+', test))}.jsonl"
-    if request.param == "v2_recorded":
-        with influx_recording.Player(influx_recording.load(recording)) as player:
+    test = re.sub(r"v[23](_recorded)?|^test_", "", request.node.name)
+    server, _, is_recorded = request.param.partition("_")
+    recording = RECORDED / server / f"{'_'.join(re.findall(r'[A-Za-z0-9]+', test))}.jsonl"
+    if is_recorded:
+        with influx_recording.Player(int(server[1]), influx_recording.load(recording)) as player:
             with Rig(player, player.url, tmp_path, monkeypatch) as rig:
                 yield rig
             player.verify()
         return
     target = request.getfixturevalue(request.param)
-    if request.param == "v2" and RECORDING:
+    if server in RECORDING:
         with influx_recording.Recorder(target) as recorder:
             yield from _live_rig(target, recorder.url, tmp_path, monkeypatch)
         influx_recording.save(recording, recorder.exchanges)

@@ -47,7 +47,7 @@ def test_the_commands_from_check_to_republish(rig):
     points = rig.points()
     assert len(points) == 2 * 180
     assert points[119]["events"] == provisional["events"]
-    assert points[119]["trend_stderr"] != provisional["trend_stderr"]
+    assert points[119]["trend_stderr"] != provisional.get("trend_stderr")
     rig.target.drop_measurement(rig.private, "out")
     assert rig.points() == []
     assert privconv("republish")["published"] == 3

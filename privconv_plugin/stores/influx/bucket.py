@@ -32,6 +32,8 @@ class Selection:
     """Read text and booleans as numbers too, and mark them in the column `converted`."""
     by_series: bool = False
     """Return the column `series`, which stands for all of a point's tags."""
+    is_ours: bool = False
+    """privconv alone writes these fields, so their types are the same in every shard."""
 
     @property
     def label_columns(self) -> dict[str, str]:

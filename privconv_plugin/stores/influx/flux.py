@@ -154,7 +154,7 @@ class FluxBucket(Bucket):
             kept = ["_time", "_value", *selection.tags, *labels.values()]
             shape = "last() |> " * newest + f"keep(columns: {_array(kept)})"
         stored = field if label_fields else "_value"
-        for shard in self._shards(start, end):
+        for shard in [(start, end)] if selection.is_ours else self._shards(start, end):
             for table in self.query(f"{self._selected(selection, fields, *shard)} |> {shape}"):
                 is_number = table.types[stored] in _TYPES
                 value = pl.lit(None, pl.Float64)

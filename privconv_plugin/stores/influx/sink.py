@@ -101,7 +101,7 @@ class InfluxSink(BucketStore, Sink):
         def read(number: str, text: str) -> pl.DataFrame:
             """A read gives one field as a float and one as text, which keeps every digit."""
             name = self._measurement + RELEASES_SUFFIX
-            selection = Selection(name, number, False, {"stream": [stream]}, [], text)
+            selection = Selection(name, number, False, {"stream": [stream]}, [], text, is_ours=True)
             frames = read_in_pieces(partial(self.bucket.events, selection), ALL_TIME[0], until)
             schema = {"time": pl.Int64, "value": pl.Float64, "person": pl.String}
             rows = pl.concat([pl.DataFrame(schema=schema), *(f.select(*schema) for f in frames)])

@@ -1,4 +1,4 @@
-"""A real InfluxDB 2's replies to the contract's own data, recorded and played back.
+"""A real InfluxDB 2's or 3's replies to the contract's own data, recorded and played back.
 
 Playback demands the recorded requests, in order and byte for byte. So a test that passes on it
 would have passed on that server, and a changed query or line fails until it is recorded again.
@@ -9,10 +9,9 @@ import json
 from urllib.parse import unquote_plus
 
 from tests.support.influx.proxy import InfluxProxy, Reply
-from tests.support.influx.targets import Login
+from tests.support.influx.targets import RECORDED_ORG, RECORDED_ORG_ID, Login
 
 _KEPT_HEADERS = ("Content-Type", "Content-Encoding", "X-Influxdb-Version")
-_ORG_ID, _BUCKET_ID = "0123456789abcdef", "fedcba9876543210"
 
 
 def _summary(request, rename=str):
@@ -32,10 +31,9 @@ class Recorder(InfluxProxy):
         self._target, self.exchanges = target, []
 
     def _rename(self, text):
-        for number, (name, bucket_id) in enumerate(self._target.bucket_ids.items()):
-            text = text.replace(name, f"bucket{number}").replace(bucket_id, _BUCKET_ID)
-        text = text.replace(f"org={self._target.org}", f"org={Player.org}")
-        return text.replace(self._target.org_id, _ORG_ID)
+        for name, stand_in in self._target.stand_ins().items():
+            text = text.replace(name, stand_in)
+        return text
 
     def forward(self, request):
         reply = super().forward(request)
@@ -43,7 +41,9 @@ class Recorder(InfluxProxy):
         if request.path == "/api/v2/buckets" and reply.status == 200:
             text = json.dumps(json.loads(text, object_hook=_without_clutter))
         headers = {key: reply.headers[key] for key in _KEPT_HEADERS if key in reply.headers}
-        if request.path != "/ping":
+        if request.path == "/ping":
+            text = ""
+        else:
             headers.pop("X-Influxdb-Version", None)
         self.exchanges.append([_summary(request, self._rename), reply.status, headers, text])
         return reply
@@ -56,12 +56,12 @@ def _without_clutter(entry):
 class Player(InfluxProxy):
     """Both the server and the target that administers it."""
 
-    version = 2
     headers = None
-    org, org_id = "recorded", _ORG_ID
+    org, org_id = RECORDED_ORG, RECORDED_ORG_ID
 
-    def __init__(self, exchanges):
+    def __init__(self, version, exchanges):
         super().__init__(None)
+        self.version = version
         self._left, self._unexpected, self._buckets = list(exchanges), [], 0
 
     def new_bucket(self, hours=0):
@@ -80,7 +80,7 @@ class Player(InfluxProxy):
 
     def verify(self):
         assert self._unexpected[:1] == [exchange[0] for exchange in self._left[:1]] == [], (
-            "The requests to InfluxDB 2 have changed. Record them again: see docs/influxdb.md."
+            "The requests to InfluxDB have changed. Record them again: see docs/influxdb.md."
         )
 
 
@@ -89,5 +89,5 @@ def load(path):
 
 
 def save(path, exchanges):
-    path.parent.mkdir(exist_ok=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text("".join(f"{json.dumps(exchange)}\n" for exchange in exchanges))

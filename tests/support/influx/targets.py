@@ -16,9 +16,10 @@ def named_server(version, key="URL"):
     return os.environ.get(f"PRIVCONV_TEST_INFLUX{version}_{key}")
 
 
-RECORDING = bool(named_server(2, "RECORD"))
+RECORDING = [f"v{version}" for version in (2, 3) if named_server(version, "RECORD")]
 LIVE = [f"v{version}" for version in (1, 2, 3) if version == 1 or named_server(version)]
-REPLAYABLE = LIVE if RECORDING else [*LIVE, "v2_recorded"]
+REPLAYABLE = LIVE + [f"{name}_recorded" for name in ("v2",) if name not in RECORDING]
+RECORDED_ORG, RECORDED_ORG_ID = "recorded", "0123456789abcdef"
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,14 @@ class Target2:
         self.bucket_ids[name] = self.api.call("POST", "/api/v2/buckets", bucket)["id"]
         return name
 
+    def stand_ins(self):
+        """For each name that differs from run to run, what a recording holds in its place."""
+        return (
+            {name: f"bucket{number}" for number, name in enumerate(self.bucket_ids)}
+            | dict.fromkeys(self.bucket_ids.values(), "fedcba9876543210")
+            | {f"org={self.org}": f"org={RECORDED_ORG}", self.org_id: RECORDED_ORG_ID}
+        )
+
     def _retention(self, hours):
         return {"retentionRules": [{"type": "expire", "everySeconds": hours * 3600}]}
 
@@ -127,13 +136,16 @@ class Target3:
     def __init__(self, url, token):
         self.headers = {"Authorization": f"Token {token}"}
         self.api = InfluxApi(url, self.headers)
-        self._token, self._buckets = token, []
+        self._token, self.buckets = token, []
 
     def new_bucket(self, hours=0):
-        self._buckets.append(name := _new_name())
+        self.buckets.append(name := _new_name())
         retention = {"retention_period": f"{hours}h"} if hours else {}
         self.api.call("POST", self._DATABASE, {"db": name} | retention)
         return name
+
+    def stand_ins(self):
+        return {name: f"bucket{number}" for number, name in enumerate(self.buckets)}
 
     def keep_for_ever(self, bucket):
         self.api.call("DELETE", f"{self._DATABASE}/retention_period?db={bucket}")
@@ -145,8 +157,8 @@ class Target3:
         return Login(self._token)
 
     def clear(self):
-        while self._buckets:
-            self.api.call("DELETE", f"{self._DATABASE}?db={self._buckets.pop()}")
+        while self.buckets:
+            self.api.call("DELETE", f"{self._DATABASE}?db={self.buckets.pop()}")
 
     def close(self):
         pass
