@@ -30,7 +30,12 @@ sink:
 
 # Each filter becomes the fields <name> and <name>_stderr. `title` and `alert` are for Grafana.
 filters:
-  - {name: recent, type: decayed_sum, decay: exponential, half_life: 1h, title: Recent clicks}
+  - name: recent
+    type: decayed_sum
+    decay: exponential
+    half_life: 1h
+    title: Recent clicks
+    denoise: true             # less error in quiet campaigns, for some bias; it costs no privacy
   - {name: last_day, type: decayed_sum, decay: window, span: 1d, title: Clicks in the last day}
   - {name: faded, type: decayed_sum, decay: polynomial, exponent: 1, span: 1d}
   - {name: average, type: moving_average, span: 1h, title: Clicks a minute, alert: {above: 100}}

@@ -23,5 +23,7 @@ sink:
 
 filters:
   - {name: recent, type: decayed_sum, decay: exponential, half_life: 1h}
+  # The same sum with less error. It is biased, so keep the plain one for adding up.
+  - {name: denoised, type: decayed_sum, decay: exponential, half_life: 1h, denoise: true}
   - {name: average, type: moving_average, span: 1h}
   - {name: trend, type: hp_trend, period: 6h}

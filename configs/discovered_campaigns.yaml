@@ -29,4 +29,9 @@ sink:
   measurement: impressions_private
 
 filters:
-  - {name: recent, type: decayed_sum, decay: exponential, half_life: 1h, title: Recent impressions}
+  - name: recent
+    type: decayed_sum
+    decay: exponential
+    half_life: 1h
+    title: Recent impressions
+    denoise: true             # most campaigns are small, and those gain most

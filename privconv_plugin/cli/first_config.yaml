@@ -43,7 +43,8 @@ $server
   bucket: $sink_bucket
   measurement: $sink_measurement
 
-# Each filter becomes the fields <name> and <name>_stderr.
+# Each filter becomes the fields <name> and <name>_stderr. `denoise: true` gives small groups less
+# error at no cost in privacy, for some bias; `preview` shows what it would gain.
 filters:
   - {name: recent, type: decayed_sum, decay: exponential, half_life: 1h}
   - {name: average, type: moving_average, span: 1h}

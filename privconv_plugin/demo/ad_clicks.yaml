@@ -15,6 +15,6 @@ source:
 sink:
   path: private.csv
 filters:
-  - {name: recent, type: decayed_sum, decay: exponential, half_life: 1h}
+  - {name: recent, type: decayed_sum, decay: exponential, half_life: 1h, denoise: true}
   - {name: trend, type: hp_trend, period: 3h}
   - {name: swing, type: volatility, span: 3h, half_life: 2h}

@@ -67,9 +67,9 @@ def test_the_table_gives_the_errors_of_the_file_that_was_published(demo):
             in_the_sink(demo.config, campaign, name)[name].to_numpy() - truths[campaign][name]
             for campaign in campaigns
         ]
-        stderr = in_the_sink(demo.config, "spring", f"{name}_stderr")[:, 1].to_numpy()
+        stderr = [in_the_sink(demo.config, each, f"{name}_stderr")[:, 1] for each in campaigns]
         assert measured == pytest.approx(np.sqrt(np.mean(np.square(errors))), abs=0.0051)
-        assert stated == pytest.approx(np.sqrt(np.mean(stderr**2)), abs=0.0051)
+        assert stated == pytest.approx(np.sqrt(np.mean(np.square(stderr))), abs=0.0051)
 
 
 def test_its_page_draws_the_truth_and_white_noise_at_the_same_budget(demo, open_report):

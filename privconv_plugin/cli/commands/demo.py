@@ -31,9 +31,11 @@ def command(
         score = demo.scores[spec.name]
         errors = (f"{error:.2f}" for error in (score.stated, score.measured, score.white))
         typer.echo(row(spec.name, spec.describe(), *errors))
+    denoised = ", ".join(spec.name for spec in config.filters if spec.denoise)
     arguments = shlex.join([str(demo.config_path), "--ledger", demo.ledger_url])
     typer.echo(
-        "White noise is the usual way: noise on each count (same budget), then the filter.\n\n"
+        "White noise is the usual way: noise on each count (same budget), then the filter.\n"
+        f"{denoised} has `denoise: true`, so it is biased and its stated error is estimated.\n\n"
         f"Try `plan`, `status` or `run` on this stream:\n  privconv plan {arguments}\n\n"
         f"Open this page in a browser:\n{demo.page}"
     )
