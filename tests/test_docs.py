@@ -1,5 +1,6 @@
 """The manual agrees with the product."""
 
+import ast
 import json
 import re
 import shlex
@@ -54,6 +55,18 @@ def test_every_command_is_listed():
     )
 
 
+def test_the_troubleshooting_page_quotes_the_products_own_words():
+    texts = "\n".join(
+        node.value
+        for module in ROOT.glob("privconv_plugin/**/*.py")
+        for node in ast.walk(ast.parse(module.read_text("utf-8")))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    )
+    quotes = re.findall("“(.*?)”", prose(ROOT / "docs/troubleshooting.md"))
+    assert quotes
+    assert [part for part in "…".join(quotes).split("…") if part.strip() not in texts] == []
+
+
 def field_names(value):
     """In order, with those of each list's first item after the list's own."""
     for name, inner in value.items():
@@ -84,11 +97,20 @@ def test_the_json_fields_of_a_preview_are_those_listed():
     assert names == re.findall(r"`(\w+)`", row)
 
 
-def test_the_readmes_stream_and_commands_run(influx, privconv, tmp_path, monkeypatch):
+def test_the_readme_lists_every_page_and_every_picture_is_shown():
+    manual = (ROOT / "README.md").read_text("utf-8").partition("## Manual")[2]
+    assert [page.name for page in PAGES if f"{page.name})" not in manual] == ["README.md"]
+    shown = "".join(map(prose, PAGES))
+    assert [each.name for each in ROOT.glob("docs/**/*.png") if each.name not in shown] == []
+
+
+@pytest.mark.parametrize("with_people", [False, True])
+def test_the_readmes_stream_and_commands_run(influx, privconv, tmp_path, monkeypatch, with_people):
     readme, start = (ROOT / "README.md").read_text("utf-8"), datetime.now(UTC) - timedelta(hours=3)
     events, private = influx.new_database(), influx.new_database()
-    influx.write(events, [f"clicks,campaign=spring count=5i {to_nanoseconds(start)}"])
-    (config,) = blocks(readme, "yaml")
+    influx.write(events, [f"clicks,campaign=spring,user_id=7 count=5i {to_nanoseconds(start)}"])
+    config, protect = blocks(readme, "yaml")
+    config += protect * with_people
     for theirs, ours in {
         "http://localhost:8086": influx.url,
         "bucket: events": f"bucket: {events}",
@@ -99,7 +121,7 @@ def test_the_readmes_stream_and_commands_run(influx, privconv, tmp_path, monkeyp
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("INFLUX_TOKEN", "any:thing")
     Path("clicks.yaml").write_text(config, "utf-8")
-    for line in re.findall(r"^privconv (.*)", "".join(blocks(readme, "sh")), re.M):
+    for line in re.findall(r"^privconv (\w+ clicks.yaml.*)", "".join(blocks(readme, "sh")), re.M):
         outcome = privconv(*shlex.split(line, comments=True))
         assert outcome.code == 0, outcome
     assert influx.query("SELECT count(recent) FROM clicks_private", private)[0]["count"] == 2 * 120

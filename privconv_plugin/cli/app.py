@@ -3,16 +3,25 @@
 import atexit
 import gc
 import importlib
-import pkgutil
 import sys
 from typing import Annotated
 
 import typer
 
 from privconv_plugin.cli import commands
+from privconv_plugin.cli.help import Command, Group
 from privconv_plugin.errors import PrivconvError, describe_unexpected
 
+# In the order in which a new user needs them.
+_SECTIONS = {
+    "Start a stream": ("demo", "init", "plan", "check", "preview", "run"),
+    "Schedule and watch it": ("dag", "status", "dashboard", "report"),
+    "Recover and maintain": ("republish", "resume", "skip", "ledger"),
+    "Other tools": ("audit", "schema", "filter", "marginals"),
+}
+
 app = typer.Typer(
+    cls=Group,
     help="Publish differentially private filters over event counts. Start with `privconv demo`.",
     epilog="Exit codes: 0 done; 1 an audit failed, or a bug; 2 bad config, argument or file; "
     "3 refused, and a retry will not help; 4 a passing fault, so try again.",
@@ -21,12 +30,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode="markdown",
 )
-for _module in pkgutil.iter_modules(commands.__path__):
-    _command = importlib.import_module(f"{commands.__name__}.{_module.name}").command
-    if isinstance(_command, typer.Typer):
-        app.add_typer(_command, name=_module.name)
-    else:
-        app.command(_module.name)(_command)
+for _section, _names in _SECTIONS.items():
+    for _name in _names:
+        _command = importlib.import_module(f"{commands.__name__}.{_name}").command
+        if isinstance(_command, typer.Typer):
+            for _chore in _command.registered_commands:
+                _chore.cls = Command
+            app.add_typer(_command, name=_name, cls=Group, rich_help_panel=_section)
+        else:
+            app.command(_name, cls=Command, rich_help_panel=_section)(_command)
 
 
 def _print_version(wanted: bool) -> None:

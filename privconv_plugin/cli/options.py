@@ -20,7 +20,7 @@ def ledger_url(given: str | None) -> str | None:
 
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="A stream's YAML file.")]
 ConfigPaths = Annotated[
-    list[Path], typer.Argument(metavar="CONFIG...", help="YAML files, or folders of them.")
+    list[Path], typer.Argument(metavar="CONFIG", help="YAML files, or folders of them.")
 ]
 LedgerUrl = Annotated[
     str | None,

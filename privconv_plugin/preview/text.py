@@ -75,7 +75,8 @@ def _days(found: Findings) -> str:
     for first in range(0, len(shares), _DAYS_ON_A_LINE):
         line = shares[first : first + _DAYS_ON_A_LINE]
         padding = [""] * (_DAYS_ON_A_LINE - len(line))
-        rows.append([f"{first + 1} to {first + len(line)}", *line, *padding])
+        days = f"days {first + 1} to {first + len(line)}" if line[1:] else f"day {first + 1}"
+        rows.append([days, *line, *padding])
     return table(rows)
 
 

@@ -10,6 +10,7 @@ from privconv_plugin.cli.streams import print_json
 Trials = Annotated[
     int | None,
     typer.Option(
+        metavar="N",
         min=1_000,
         max=10_000_000,
         show_default=False,

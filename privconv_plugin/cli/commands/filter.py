@@ -28,8 +28,8 @@ def command(
     start: Annotated[str, typer.Option(metavar="TIME", help="The start of the first step.")],
     end: Annotated[str, typer.Option(metavar="TIME", help="The end of the last step.")],
     step: Annotated[str, typer.Option(metavar="DURATION", help="The time between two points.")],
-    epsilon: Annotated[float, typer.Option(help="ε for the whole output.")],
-    delta: Annotated[float, typer.Option(help="δ for the whole output.")],
+    epsilon: Annotated[float, typer.Option(metavar="NUMBER", help="ε for the whole output.")],
+    delta: Annotated[float, typer.Option(metavar="NUMBER", help="δ for the whole output.")],
     field: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="The column that holds the counts.")
     ] = None,

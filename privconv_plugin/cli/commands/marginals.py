@@ -11,14 +11,19 @@ def command(
     file: Annotated[
         Path, typer.Argument(metavar="FILE", help="A file, folder or glob with one row per person.")
     ],
-    epsilon: Annotated[float, typer.Option(help="ε, for all the results together.")],
-    delta: Annotated[float, typer.Option(help="δ, such as 1e-6.")],
+    epsilon: Annotated[
+        float, typer.Option(metavar="NUMBER", help="ε, for all the results together.")
+    ],
+    delta: Annotated[float, typer.Option(metavar="NUMBER", help="δ, such as 1e-6.")],
     way: Annotated[
         int | None, typer.Option(metavar="K", help="Count by every K of the attributes.")
     ] = None,
     query: Annotated[
         list[str] | None,
-        typer.Option(help="A formula, such as `smoker and not insured or 'over 65'`. Repeatable."),
+        typer.Option(
+            metavar="FORMULA",
+            help="A formula, such as `smoker and not insured or 'over 65'`. Repeatable.",
+        ),
     ] = None,
     attribute: Annotated[
         list[str] | None,
@@ -28,7 +33,10 @@ def command(
         Literal["gaussian", "laplace"], typer.Option(help="The noise's distribution.")
     ] = "gaussian",
     encoding: Annotated[
-        str | None, typer.Option(help="A CSV's code page, where it is neither UTF-8 nor UTF-16.")
+        str | None,
+        typer.Option(
+            metavar="NAME", help="A CSV's code page, where it is neither UTF-8 nor UTF-16."
+        ),
     ] = None,
     output: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A new CSV file. Default: print it.")

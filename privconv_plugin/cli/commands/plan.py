@@ -33,7 +33,10 @@ def command(
     as_json: AsJson = False,
     volume: Annotated[
         float,
-        typer.Option(help="A ratio's denominator, or the events behind a mean or a quantile."),
+        typer.Option(
+            metavar="NUMBER",
+            help="A ratio's denominator, or the events behind a mean or a quantile.",
+        ),
     ] = 10_000,
 ) -> None:
     """Show the expected error and the privacy guarantee.
