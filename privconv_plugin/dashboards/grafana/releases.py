@@ -5,6 +5,7 @@ import math
 import re
 
 from grafana_foundation_sdk.builders import common, dashboard, stat, table, text, timeseries
+from grafana_foundation_sdk.cog.builder import Builder
 from grafana_foundation_sdk.models import common as styles
 from grafana_foundation_sdk.models import dashboard as models
 from grafana_foundation_sdk.models.text import TextMode
@@ -127,8 +128,9 @@ def release_panels(source: Source) -> list[stat.Panel | timeseries.Panel | table
 def marks(source: Source) -> dashboard.AnnotationQuery:
     """A line at each epoch and edit, and a region over each skipped span."""
     columns = {"time": "since", "timeEnd": "time", "text": "text"}
-    mappings = {
-        key: dashboard.AnnotationEventFieldMapping().source("field").value(column)
+    field = models.AnnotationEventFieldSource.FIELD
+    mappings: dict[str, Builder[models.AnnotationEventFieldMapping]] = {
+        key: dashboard.AnnotationEventFieldMapping().source(field).value(column)
         for key, column in columns.items()
     }
     return (

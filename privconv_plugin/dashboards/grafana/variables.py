@@ -5,15 +5,20 @@ from grafana_foundation_sdk.models import dashboard as models
 
 from privconv_plugin.config.limits import MAX_GROUPS
 from privconv_plugin.dashboards.grafana.charts import COLORS
+from privconv_plugin.dashboards.grafana.flux import Flux
 from privconv_plugin.dashboards.grafana.panels import Source
 
+# Grafana cuts a Flux answer at ten times maxDataPoints, which is 1,000 unless it is given.
+_NEVER_CUT = 10_000
 
-def _from_query(source: Source, name: str, query: str) -> dashboard.QueryVariable:
+
+def _from_query(
+    source: Source, name: str, query: str, is_long: bool = False
+) -> dashboard.QueryVariable:
     return (
         dashboard.QueryVariable(name)
         .datasource(source.reference)
-        # Grafana cuts a Flux answer at ten times maxDataPoints, which is 1,000 unless it is given.
-        .query({"refId": name, "query": query, "maxDataPoints": MAX_GROUPS})
+        .query({"refId": name, "query": query, "maxDataPoints": MAX_GROUPS} if is_long else query)
         .allow_custom_value(False)
         # Each refresh of the dashboard counts as a change of its time range.
         .refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
@@ -24,11 +29,13 @@ def query_variables(source: Source) -> list[dashboard.QueryVariable]:
     queries, variables = source.queries, []
     are_many = queries.config.source.group_count > 10 * len(COLORS)
     for tag, name in queries.tag_variables.items():
+        listed = queries.config.source.group_by[tag]
         chosen = models.VariableOption(text=["All"], value=["$__all"])
-        if are_many and (first := list(queries.config.source.group_by[tag][:3])):
+        if are_many and (first := list(listed[:3])):
             chosen = models.VariableOption(text=first, value=first)
+        is_long = isinstance(queries, Flux) and not 0 < len(listed) < _NEVER_CUT
         variables.append(
-            _from_query(source, name, queries.tag_values(tag))
+            _from_query(source, name, queries.tag_values(tag), is_long)
             .label(tag)
             .sort(models.VariableSort.ALPHABETICAL_ASC)
             .multi(True)

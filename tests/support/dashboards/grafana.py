@@ -60,6 +60,7 @@ class Viewer:
             self._values[variable["name"]] = choices.get(label, default)
 
     def _options(self, asked):
+        asked = {"query": asked} if isinstance(asked, str) else asked
         # A variable's query is interpolated twice.
         query = self.interpolate(asked["query"])
         target = {"query": query, "rawSql": query, "format": "table"}

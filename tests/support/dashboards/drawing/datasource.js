@@ -46,7 +46,8 @@ class Influx extends DataSourceApi {
     return { state, series, errors, request, timeRange: request.range };
   }
 
-  async metricFindQuery({ query, maxDataPoints = 1000 }, request) {
+  async metricFindQuery(asked, request) {
+    const { query = asked, maxDataPoints = 1000 } = asked;
     const target = this.language === 'sql' ? { rawSql: query, format: 'table' } : { query };
     const { frames, error } = await ask(target, { ...request, intervalMs: 1000, maxDataPoints });
     if (error) {
