@@ -13,8 +13,9 @@ lateness: 5m  # wait this long for stragglers; later ones are never counted
 # Protects each event against everything that this stream ever publishes.
 budget: {epsilon: 1.0, delta: 1.0e-6}
 
-# CHECK: to protect all that one person does in a window, name the tag or field that identifies them.
-# protect: {person: user_id, max_events: 5}
+# CHECK: to protect people, name the tag or field that identifies them. The budget then covers all
+# that one person does in a period, and at least `max_events` of their events count.
+# protect: {person: user_id, max_events: 5, period: 30d}
 
 source:
 $server

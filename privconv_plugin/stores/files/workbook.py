@@ -17,7 +17,7 @@ def sheets_of(path: Path, file: BinaryIO) -> dict[str, TextIO]:
         import fastexcel
     except ImportError:
         raise InputError(
-            f"{path} is a workbook.", "Install `privconv[xlsx]`, or save it as CSV."
+            f"{path} is a workbook.", "Install privconv with its `xlsx` extra, or save it as CSV."
         ) from None
     try:
         book = fastexcel.read_excel(file.read())
