@@ -106,7 +106,7 @@ def test_a_file_keeps_its_account_when_it_is_compressed(workspace):
 
 def test_a_workbook_names_the_extra_that_it_needs(file_source, monkeypatch):
     monkeypatch.setitem(sys.modules, "fastexcel", None)
-    with pytest.raises(InputError, match=r"privconv\[xlsx\]"):
+    with pytest.raises(InputError, match="its `xlsx` extra"):
         file_source(KINDS["workbook"]).check_names()
 
 
