@@ -48,7 +48,7 @@ class Operator:
         self._exports.mkdir(parents=True)
         self._export()
         self._ledger, self._backup = folder / "ledger-0", None
-        self._former_url = None
+        self._former_url, self._renames = None, []
         events, sink = self._exports / "latest.csv", folder / "s0.csv"
         self._streams = [Stream(first_settings(events, sink, self._line_per_field))]
 
@@ -194,6 +194,7 @@ class Operator:
             for settings in filter(None, (stream.settings, stream.accepted)):
                 settings["name"] = new
             self.oracle.rename(old, new)
+            self._renames.append((old, new))
             self._check()
 
     def _retire(self, stream):
@@ -227,8 +228,11 @@ class Operator:
     def _lose(self, stream, backup=None):
         """Every stream is then resumed, since a ledger learns only of the sinks it is shown."""
         self._ledger = self._folder / f"ledger-{next(self._numbers)}"
+        self._backup = backup
         if backup:
             shutil.copytree(backup, self._ledger)
+            for old, new in self._renames:
+                self._chore(chores.rename, old, new)
         self._edit_maybe(stream)
         published = {window.stream for window in self.oracle.windows}
         for lost in self._rng.sample(self._streams, len(self._streams)):
@@ -251,4 +255,7 @@ class Operator:
         if self._backup:
             self._lose(stream, self._backup)
         else:
-            self._backup = shutil.copytree(self._ledger, self._folder / "backup")
+            self._backup = shutil.copytree(
+                self._ledger, self._folder / f"backup-{next(self._numbers)}"
+            )
+            self._renames = []
