@@ -20,6 +20,8 @@ from privconv_plugin.timeline import format_time
 
 _IN_RANGE = "$timeFilter"
 _TRUE_TIME = "true time"
+# InfluxDB 3 prints a query and parses it again, and prints 1ns as nothing.
+_NANOSECOND = "3ns - 2ns"
 _FITS_AN_ALIAS = re.compile(r"[\w@/-]+(\.[\w@/-]+)*", re.ASCII)
 
 
@@ -125,15 +127,17 @@ class InfluxQL(Queries):
         return f"time >= {self._end} - {steps}ns AND time < {self._end}"
 
     def tail(self, name: str, reading: Reading, columns: Columns, steps: int) -> str:
-        source = self._steps([name], reading, self.tails, self._tail_times(steps), "1ns")
-        query = _select(_formulas(columns), *source, reading.by, "1ns")
+        source = self._steps([name], reading, self.tails, self._tail_times(steps), _NANOSECOND)
+        query = _select(_formulas(columns), *source, reading.by, _NANOSECOND)
         return f"{query} fill(none) ORDER BY time DESC"
 
     def tail_shading(self, name: str, columns: Columns, steps: int) -> str:
         time, value = f"max({_quote(name + '_time')})", f"mean({_quote(name)})"
         wanted = [f'{time} AS "{_TRUE_TIME}"']
         wanted += [f"{text.format(value=value)} AS {_quote(key)}" for key, text in columns.items()]
-        query = _select(wanted, self._table(self.tails), self._tail_times(steps), interval="1ns")
+        query = _select(
+            wanted, self._table(self.tails), self._tail_times(steps), interval=_NANOSECOND
+        )
         return f"{query} fill(none) ORDER BY time DESC"
 
     def tail_transformations(self, references: str) -> list[dict[str, object]]:
