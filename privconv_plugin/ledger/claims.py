@@ -10,6 +10,7 @@ from sqlalchemy import Row, Select, bindparam, delete, insert, select
 
 from privconv_plugin.accounts.claims import Claim
 from privconv_plugin.accounts.datasets import NAMED, SHORT
+from privconv_plugin.accounts.statement import Spent, spending
 from privconv_plugin.accounts.units import UNIT
 from privconv_plugin.ledger import schema
 from privconv_plugin.ledger.database import Ledger
@@ -86,6 +87,10 @@ def read_claims(ledger: Ledger, names: Collection[str]) -> list[Claim]:
     """The claims of these streams, oldest first."""
     with ledger.reading() as connection:
         return [_claim_in(row) for row in connection.execute(_CLAIMS_OF, {"names": list(names)})]
+
+
+def read_spending(ledger: Ledger, name: str) -> tuple[Spent, ...]:
+    return spending(name, read_claims(ledger, sharing(ledger, name)))
 
 
 def _claim_in(row: Row[Any]) -> Claim:

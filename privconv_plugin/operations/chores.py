@@ -17,13 +17,13 @@ from privconv_plugin.config.text import nearest, quoted
 from privconv_plugin.config.values import StreamName
 from privconv_plugin.errors import InputError, RefusalError
 from privconv_plugin.ledger import upkeep
+from privconv_plugin.ledger.claims import read_spending
 from privconv_plugin.ledger.copying import copy_ledger
 from privconv_plugin.ledger.database import Ledger, ledger_exists, open_ledger
 from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.journal import Journal
 from privconv_plugin.ledger.location import describe_url, resolve_url
 from privconv_plugin.ledger.names import change_name, former_names, stream_names
-from privconv_plugin.pipeline.account import read_spending
 from privconv_plugin.pipeline.publish.lookback import Lookback
 from privconv_plugin.pipeline.publish.publisher import first_in_doubt
 from privconv_plugin.timeline import format_nanoseconds, format_time
@@ -99,7 +99,7 @@ def _listing(history: History, former: dict[str, str]) -> Listing:
         published=released_before(state.next_unpublished),
         trimmed=released_before(state.kept_from),
         released_until=None if until is None else format_nanoseconds(until),
-        spent=read_spending(history),
+        spent=read_spending(history.ledger, history.name),
         bytes=upkeep.stored_bytes(history),
     )
 

@@ -11,6 +11,7 @@ from privconv_plugin.accounts.statement import Spent, describe_guarantee
 from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.errors import InputError, PrivconvError
+from privconv_plugin.ledger.claims import read_spending
 from privconv_plugin.ledger.database import ledger_exists, open_ledger
 from privconv_plugin.ledger.history import History
 from privconv_plugin.mechanisms.design import Design
@@ -64,7 +65,7 @@ def plan_stream(
             with open_ledger(ledger_url) as ledger:
                 history = History(ledger, config.name)
                 state = history.state()
-                spent = account.read_spending(history)
+                spent = read_spending(history.ledger, history.name)
                 require_same_meaning(config.name, state.meaning, stream.meaning)
                 window = state.next_window
                 _, design = history.next_epoch(terms, timeline, window)

@@ -9,6 +9,7 @@ from privconv_plugin.accounts.statement import Spent
 from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.config.readiness import describe_ready
 from privconv_plugin.config.stream import StreamConfig
+from privconv_plugin.ledger.claims import read_spending
 from privconv_plugin.ledger.database import ledger_exists, open_ledger
 from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.location import describe_url, resolve_url
@@ -65,7 +66,7 @@ def stream_status(config: StreamConfig, ledger_url: str | None = None) -> Status
         )
         is_open = unpublished or not state.retired
         latest = epochs[-1].terms if epochs else None
-        spent = account.read_spending(history)
+        spent = read_spending(history.ledger, history.name)
         return replace(
             fresh,
             unit=spent[-1].unit if spent else fresh.unit,

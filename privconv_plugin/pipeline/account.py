@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from privconv_plugin.accounts.admission import admit, require_same_conventions
 from privconv_plugin.accounts.claims import Claim
 from privconv_plugin.accounts.datasets import NAMED, marks_of, rows_marks
-from privconv_plugin.accounts.statement import Spent, spending
 from privconv_plugin.accounts.stream import Stream
 from privconv_plugin.errors import RefusalError
 from privconv_plugin.ledger.claims import add_marks, read_claims, sharing, short_marks
@@ -27,11 +26,6 @@ def find_marks(stream: Stream, history: History) -> set[str]:
     parts = parts_of(source.path)
     rows = first_rows(parts[0], wanted_by(stream.config), source.encoding) if parts else b""
     return marks_of(source, parts, short_marks(history.ledger)) | rows_marks(rows)
-
-
-def read_spending(history: History) -> tuple[Spent, ...]:
-    ledger = history.ledger
-    return spending(history.name, read_claims(ledger, sharing(ledger, history.name)))
 
 
 def require_budget(stream: Stream, history: History, windows: range) -> set[str]:

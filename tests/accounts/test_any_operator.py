@@ -13,6 +13,7 @@ from privconv_plugin.accounts import admission, stream, terms, units
 from privconv_plugin.accounts.datasets import home_of
 from privconv_plugin.ledger import schema, upkeep
 from privconv_plugin.ledger.database import Ledger
+from privconv_plugin.ledger.history import History
 from privconv_plugin.operations import chores, recovery, status
 from privconv_plugin.pipeline import account
 from privconv_plugin.pipeline.membership import membership
@@ -77,12 +78,12 @@ def any_aggregates_compose(patch):
 
 
 def status_states_todays_unit(patch):
-    def read_spending(history):
-        unit = history.epochs()[-1].terms.unit.name
-        return tuple(replace(span, unit=unit) for span in real(history))
+    def read_spending(ledger, name):
+        unit = History(ledger, name).epochs()[-1].terms.unit.name
+        return tuple(replace(span, unit=unit) for span in real(ledger, name))
 
-    real = status.account.read_spending
-    patch(status.account, "read_spending", read_spending)
+    real = status.read_spending
+    patch(status, "read_spending", read_spending)
 
 
 def rows_may_move_in_time(patch):

@@ -13,11 +13,11 @@ from privconv_plugin.config.stream import StreamConfig
 from privconv_plugin.config.stream_keys import Group
 from privconv_plugin.dashboards.report.spectrum import Spectrum, spectra
 from privconv_plugin.errors import InputError
+from privconv_plugin.ledger.claims import read_spending
 from privconv_plugin.ledger.database import ledger_exists, open_ledger
 from privconv_plugin.ledger.history import History
 from privconv_plugin.ledger.location import describe_url, resolve_url
 from privconv_plugin.ledger.records import Epoch, Member
-from privconv_plugin.pipeline.account import read_spending
 from privconv_plugin.pipeline.publish.filtering import Output
 from privconv_plugin.pipeline.publish.lookback import Lookback
 from privconv_plugin.pipeline.publish.series import ReleasedSeries
@@ -142,7 +142,7 @@ def overview_of(
     return Overview(
         windows=windows,
         epochs=epochs,
-        spent=read_spending(history),
+        spent=read_spending(history.ledger, history.name),
         groups=list(row_of),
         groups_left_out=len(groups) - len(row_of),
         stride=stride,
