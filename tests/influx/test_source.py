@@ -199,7 +199,8 @@ def test_a_person_is_the_same_in_every_type(rig):
     assert [row[3] for row in found] == ["42"] * 4
 
 
-def test_a_misspelt_name_is_refused_with_the_nearest(rig):
+def test_a_misspelt_name_is_refused_with_the_nearest(rig, monkeypatch):
+    monkeypatch.setattr("privconv_plugin.stores.influx.source.time_ns", lambda: T0 + DAY)
     rig.write(f'clicks,campaign=secret,host=a count=1,page="secret" {T0}', f"views n=1 {T0}")
     for wrong, message in [
         ({"measurement": "click"}, "no measurement 'click'. The nearest is 'clicks'"),

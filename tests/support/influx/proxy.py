@@ -226,7 +226,7 @@ class InfluxProxy:
 
 
 def _passed_on(headers):
-    return {key: value for key, value in headers.items() if key.lower() not in _OWN_HEADERS}
+    return {key.title(): value for key, value in headers.items() if key.lower() not in _OWN_HEADERS}
 
 
 class _Handler(BaseHTTPRequestHandler):

@@ -18,7 +18,7 @@ def named_server(version, key="URL"):
 
 RECORDING = [f"v{version}" for version in (2, 3) if named_server(version, "RECORD")]
 LIVE = [f"v{version}" for version in (1, 2, 3) if version == 1 or named_server(version)]
-REPLAYABLE = LIVE + [f"{name}_recorded" for name in ("v2",) if name not in RECORDING]
+REPLAYABLE = LIVE + [f"{name}_recorded" for name in ("v2", "v3") if name not in RECORDING]
 RECORDED_ORG, RECORDED_ORG_ID = "recorded", "0123456789abcdef"
 
 
