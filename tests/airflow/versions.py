@@ -1,6 +1,7 @@
 """Real releases under the scheduler of each Airflow in VERSIONS. Run it with `make test-airflow`.
 
-Every version runs the file of `privconv dag`. From 3.1 on, the plugin runs beside it.
+Every version runs the file of `privconv dag`. From 3.1 on, the plugin runs beside it, and one
+of its streams is edited under the running scheduler.
 """
 
 import json
@@ -8,6 +9,7 @@ import os
 import sqlite3
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import pytest
 
@@ -50,7 +52,7 @@ class Deployment(LiveAirflow):
         self.is_2, self.influx = version.startswith("2."), influx
         self.ways = ["file", "plugin"] if has_plugin(version) else ["file"]
         self.raw, self.private = influx.new_database(), influx.new_database()
-        self.start = datetime.now(UTC).replace(second=0, microsecond=0) - timedelta(hours=3.5)
+        self.start = datetime.now(UTC).replace(second=0, microsecond=0) - timedelta(hours=4.5)
         ledger = {"conn_type": "sqlite", "host": str(folder / "named.sqlite")}
         super().__init__(
             folder,
@@ -71,7 +73,7 @@ class Deployment(LiveAirflow):
 
     def write_files(self, privconv):
         (self.folder / "dags/streams").mkdir()
-        times = {"start": self.start, "step": "10m", "window": "1h", "lateness": "5m"}
+        times = {"start": self.start, "step": "10m", "window": "1h", "lateness": "1h5m"}
         sink = {"connection": "influx", "bucket": self.private}
         sources = {
             "good": {"connection": "influx"},
@@ -83,6 +85,8 @@ class Deployment(LiveAirflow):
             for kind, source in sources.items():
                 plant_events(self.influx, self.raw, f"{way}_{kind}", self.start, STEP, 24)
                 write_stream(folder, f"{way}_{kind}", source | {"bucket": self.raw}, sink, **times)
+        good = sources["good"] | {"bucket": self.raw}
+        self._write_good = partial(write_stream, self.streams, "plugin_good", good, sink, **times)
         self.run(privconv, "dag", "dags/streams", "--output", "dags/written.py")
         if "plugin" in self.ways:
             self.add_file("dags/two_lines.py", TWO_LINES)
@@ -110,6 +114,18 @@ class Deployment(LiveAirflow):
         succeeded = len(self.sql("SELECT 1 FROM task_instance WHERE state = 'success'"))
         self.wait_for("the callbacks", lambda: self.logs().count("Careless:") >= succeeded)
 
+    def edit(self, **settings):
+        """Returns the state in which the run that follows leaves its task."""
+        states = "SELECT state FROM task_instance WHERE dag_id = 'privconv_plugin_good'"
+        ended = f"{states} AND state IN {tuple(OUTCOMES.values())} ORDER BY start_date"
+        before = len(self.sql(ended))
+        self._write_good(**settings)
+        self.api(
+            "PUT", f"parseDagFile/{self.api('GET', 'dags/privconv_plugin_good')['file_token']}"
+        )
+        ((state,),) = self.wait_for("the run after an edit", lambda: self.sql(ended)[before:])
+        return state
+
 
 @pytest.fixture(scope="module")
 def guarded_influx(influxd, tmp_path_factory):
@@ -122,31 +138,43 @@ def program():
     return lone_privconv()
 
 
-@pytest.mark.parametrize("version", os.environ["VERSIONS"].split())
-def test_a_scheduler_releases_retries_and_refuses(version, guarded_influx, program, tmp_path):
-    with Deployment(tmp_path, version, guarded_influx) as airflow:
-        airflow.write_files(program)
-        airflow.play()
-        if "plugin" in airflow.ways:
-            forms = airflow.api("GET", "connections/hook_meta", root="ui")
-            (form,) = [form for form in forms if form["connection_type"] == "privconv_influxdb"]
-            assert "Token" in form["standard_fields"]["password"]["title"]
-            assert "org" in form["extra_fields"]
-
-    assert airflow.run("airflow", "version").stdout.split()[-1].startswith(f"{version}.")
+def check_first_runs(airflow):
     assert set(airflow.sql("SELECT dag_id, state, try_number FROM task_instance")) == {
         (f"privconv_{way}_{kind}", state, 1)
         for way in airflow.ways
         for kind, state in OUTCOMES.items()
     }
     for way in airflow.ways:
-        assert_published(guarded_influx, airflow.private, f"{way}_good", airflow.start, STEP, 18)
+        assert_published(airflow.influx, airflow.private, f"{way}_good", airflow.start, STEP, 18)
     summary = {"released": 3, "published": 3}
     summary["released_until"] = f"{airflow.start + timedelta(hours=3):%FT%TZ}"
     events = "dataset_event" if airflow.is_2 else "asset_event"
     stored = airflow.sql("SELECT value FROM xcom WHERE key = 'return_value'")
     stored += airflow.sql(f"SELECT extra FROM {events}")
     assert [json.loads(value) for (value,) in stored] == [summary] * 2 * len(airflow.ways)
+
+
+def check_plugin(airflow):
+    forms = airflow.api("GET", "connections/hook_meta", root="ui")
+    (form,) = [form for form in forms if form["connection_type"] == "privconv_influxdb"]
+    assert "Token" in form["standard_fields"]["password"]["title"]
+    assert "org" in form["extra_fields"]
+    # The next window now falls due at the very time that the last one did.
+    assert airflow.edit(lateness="5m", end=airflow.start + timedelta(hours=4)) == "success"
+    assert airflow.edit(lateness="0s", window="30m") == "failed"
+    assert_published(airflow.influx, airflow.private, "plugin_good", airflow.start, STEP, 24)
+
+
+@pytest.mark.parametrize("version", os.environ["VERSIONS"].split())
+def test_a_scheduler_releases_retries_and_refuses(version, guarded_influx, program, tmp_path):
+    with Deployment(tmp_path, version, guarded_influx) as airflow:
+        airflow.write_files(program)
+        airflow.play()
+        check_first_runs(airflow)
+        if "plugin" in airflow.ways:
+            check_plugin(airflow)
+
+    assert airflow.run("airflow", "version").stdout.split()[-1].startswith(f"{version}.")
     assert (tmp_path / "named.sqlite").exists()
     logs = airflow.logs()
     assert "cuont" in logs
