@@ -67,6 +67,7 @@ def test_the_oracle_finds_all_that_a_person_spends_in_a_period_through_every_cho
 
 def a_file_is_known_by_its_path(patch):
     patch(account, "marks_of", lambda source, *_: {home_of(source)})
+    patch(account, "rows_marks", lambda _: set())
 
 
 def fields_are_different_events(patch):
