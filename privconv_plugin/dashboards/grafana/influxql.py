@@ -41,6 +41,12 @@ def _select(
     return f"{query} GROUP BY {', '.join(keys)}" if keys else query
 
 
+def _subquery(query: str, by: Sequence[str]) -> str:
+    # Over a few Parquet files, InfluxDB 3 may fail to plan an aggregate of an ungrouped subquery.
+    # A limit that is never reached keeps the plan valid.
+    return f"({query})" if by else f"({query} LIMIT 2000000000)"
+
+
 def _formulas(columns: Columns, form: str = "mean({})", number: int = 0) -> list[str]:
     parts = {part: form.format(f'"{part}{number}"') for part in ("value", "stderr")}
     return [f"{formula.format_map(parts)} AS {_quote(name)}" for name, formula in columns.items()]
@@ -104,11 +110,13 @@ class InfluxQL(Queries):
                 steps += [f'count({value}) AS "series{n}"']
         wanted = times
         if reading.summed:
-            source, where = f"({_select(points, source, where, reading.by)})", times
+            source, where = _subquery(_select(points, source, where, reading.by), reading.by), times
         else:
             alone = " OR ".join(f'"series{n}" = 1' for n in range(len(names)))
             wanted = f"({alone}) AND {times}"
-        return f"({_select(steps, source, where, reading.by, grain)} fill(none))", wanted
+        return _subquery(
+            f"{_select(steps, source, where, reading.by, grain)} fill(none)", reading.by
+        ), wanted
 
     def series(
         self, name: str, reading: Reading, columns: Columns, averaged: bool, newest: int = 0
