@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 from grafana_foundation_sdk.builders import common, stat, table
 from grafana_foundation_sdk.models import common as styles
@@ -20,6 +21,8 @@ from privconv_plugin.dashboards.grafana.queries import Reading
 
 _MOST_HEADLINES = 3
 _MOST_GROUPS = 20
+# In pixels, on a screen that has 1,500.
+_TABLE_WIDTH, _TAG_WIDTH, _MARGIN_WIDTH = 890, 110, 60
 _ABOUT_THE_MARGIN = "The noiseless value lies within ± of it about 95% of the time."
 
 
@@ -76,8 +79,15 @@ def _headline(source: Source, curve: Curve, reading: Reading, is_plain: bool) ->
     return panel if curve.decimals is None else panel.decimals(curve.decimals)
 
 
+def _value_width(curve: Curve) -> int:
+    return max(80, 8 * len(curve.label) + 20)
+
+
 def largest_groups(source: Source, shown: Sequence[Curve]) -> table.Panel:
     tags, shown = source.queries.config.tags, _final(shown)
+    widths = accumulate(_value_width(curve) + _MARGIN_WIDTH for curve in shown)
+    fitting = sum(width <= _TABLE_WIDTH - _TAG_WIDTH * len(tags) for width in widths)
+    shown = shown[: max(fitting, 1)]
     # A title may be anything, so the queries name their columns by position.
     columns = {
         curve.name: {f"value {n}": VALUE, f"margin {n}": MARGIN} for n, curve in enumerate(shown)
@@ -90,7 +100,7 @@ def largest_groups(source: Source, shown: Sequence[Curve]) -> table.Panel:
             f"The last point in the time range, for up to {_MOST_GROUPS} of the chosen "
             f"groups, in the order of {shown[0].label}. {_ABOUT_THE_MARGIN}",
         )
-        .min_width(110)
+        .min_width(_TAG_WIDTH)
         .with_target(source.target(source.queries.newest(Reading(tags), columns), "table"))
         .with_transformation(transformation("filterFieldsByName", include={"names": order}))
         .with_transformation(
@@ -100,11 +110,11 @@ def largest_groups(source: Source, shown: Sequence[Curve]) -> table.Panel:
         .with_transformation(transformation("limit", limitField=_MOST_GROUPS))
     )
     for curve, (value, margin) in zip(shown, columns.values(), strict=True):
-        fit = max(80, 8 * len(curve.label) + 20)
+        fit = _value_width(curve)
         digits = [] if curve.decimals is None else settings(decimals=curve.decimals)
         panel.with_override(named(value, margin), settings(unit=curve.unit) + digits)
         panel.override_by_name(value, settings(displayName=curve.label) + custom(minWidth=fit))
         panel.override_by_name(
-            margin, settings(displayName="±") + custom(align="left", minWidth=60)
+            margin, settings(displayName="±") + custom(align="left", minWidth=_MARGIN_WIDTH)
         )
     return panel
