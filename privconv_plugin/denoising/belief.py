@@ -78,7 +78,7 @@ def _slow_covariances(sketch: Sketch) -> Floats:
 @lru_cache(maxsize=48)
 def _error_of_mean(sketch: Sketch) -> float:
     sums = sketch.hats.sum(axis=1)
-    return float(sums @ np.linalg.solve(sketch.noise, sums)) ** -0.5
+    return float((sums @ np.linalg.solve(sketch.noise, sums)) ** -0.5)
 
 
 def _block_means(values: Floats) -> Floats:

@@ -29,7 +29,8 @@ def _repeating(cycles: Floats) -> Floats:
 
     def in_band(values: Floats) -> Floats:
         sums = np.pad(values, ((0, 0), (1, 0))).cumsum(axis=1)
-        return np.maximum((sums[:, high] - sums[:, low]) / (high - low), 1e-200)
+        means: Floats = (sums[:, high] - sums[:, low]) / (high - low)
+        return np.maximum(means, 1e-200)
 
     chance = in_band(harmonics.var(axis=1, ddof=1) / count)
     together = (1 + 0.6 / np.sqrt(high - low)) / in_band(power)
@@ -51,7 +52,7 @@ def learn_pattern(days: Floats, ages: list[int]) -> Floats:
         middle = np.median(days, axis=1, keepdims=True)
         limit = _FARTHEST * np.abs(days - middle).mean(axis=(1, 2), keepdims=True)
         days = np.clip(days, middle - limit, middle + limit)
-    daily = _repeating(days) + days.mean(axis=(1, 2))[:, None]
+    daily: Floats = _repeating(days) + days.mean(axis=(1, 2))[:, None]
     weeks = max(ages) // WEEK
     unusual = np.zeros((groups, max(ages), slots))
     unusual[:, [-age for age in ages]] = days - daily[:, None]

@@ -116,4 +116,5 @@ class _Held:
 
 def _ranges(starts: Ints, lengths: Ints) -> Ints:
     """Each start and the numbers after it, `lengths` of them, one run after another."""
-    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+    shifts: Ints = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+    return shifts + np.arange(len(shifts))

@@ -106,6 +106,6 @@ class Patterns:
         sizes = np.bincount(slots, minlength=self._slots)
         places = (slots, np.arange(len(slots)))
         shares = scipy.sparse.csr_array((1 / sizes[slots], places), (self._slots, len(slots)))
-        means: Floats = (shares @ noisy.T).T
+        means = np.asarray(shares @ noisy.T).T
         means[:, sizes == 0] = noisy.mean(axis=1, keepdims=True)
         return means

@@ -44,7 +44,7 @@ class Table:
 
     def chunks(
         self, names: Sequence[str], timed: bool = False, others: bool = False
-    ) -> Iterator[pl.DataFrame]:
+    ) -> Generator[pl.DataFrame, None, None]:
         """Those of `names` that exist, and `LINE`. Cells are text; only Parquet keeps its types.
 
         With `timed`, the first name is that of a date or time. `others` adds all other columns.

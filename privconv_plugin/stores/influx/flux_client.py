@@ -42,7 +42,7 @@ class FluxClient:
         self._api = self._client.api_client
         # Before 2.5, urllib3 follows redirects unless each request forbids it.
         pool = self._api.rest_client.pool_manager
-        pool.request = partial(pool.request, redirect=False)
+        pool.request = partial(pool.request, redirect=False)  # type: ignore[method-assign]
 
     def find_bucket(self) -> BucketDetails:
         owner = {}
