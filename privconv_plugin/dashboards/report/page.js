@@ -82,7 +82,7 @@ function drawSeries(card, group) {
     traces.push(
       line("true", times, truth, "truth", { width: 1.2, dash: "dot" }),
       below(band(times, margins.map(() => 0), margins)),
-      ...rivals.map((rival) => below({ ...rival, y: error(rival.y) })),
+      ...rivals.map((rival) => below({ ...rival, name: "", y: error(rival.y) })),
       below(line("", times, error(values), "published", { width })),
     );
     frame.yaxis.domain = [0.36, 1];
