@@ -239,7 +239,9 @@ class Scenario:
     def sent_values(self, name):
         """For each of a stream's series and times, the different fields that were ever sent."""
         values = defaultdict(set)
-        for series, fields, time in map(str.split, self.sent_lines()):
+        for line in self.sent_lines():
+            # A release's record has text, and so spaces, among its fields.
+            series, *fields, time = line.split(" ")
             if series.startswith(f"{name}_private"):
-                values[series, time].add(fields)
+                values[series, time].add(" ".join(fields))
         return values

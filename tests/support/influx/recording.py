@@ -6,6 +6,7 @@ would have passed on that server, and a changed query or line fails until it is 
 
 import hashlib
 import json
+import re
 from urllib.parse import unquote_plus
 
 from tests.support.influx.proxy import InfluxProxy, Reply
@@ -17,7 +18,9 @@ _KEPT_HEADERS = ("Content-Type", "Content-Encoding", "X-Influxdb-Version")
 def _summary(request, rename=str):
     body = request.body.decode()
     if request.path.endswith("/write") and body:
-        body = f"sha256 {hashlib.sha256(request.body).hexdigest()[:16]}"
+        # Older versions of polars write 1e+21 as 1e21.
+        lines = re.sub(rb"(=-?[\d.]+e)(?=\d)", rb"\1+", request.body)
+        body = f"sha256 {hashlib.sha256(lines).hexdigest()[:16]}"
     elif request.path == "/query":
         body = unquote_plus(body)
     elif request.query:
