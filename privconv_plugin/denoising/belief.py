@@ -138,14 +138,15 @@ class _Fit:
 
 def infer(sketch: Sketch, noisy: Floats, pattern: Floats, values: Values) -> Belief:
     """From each group's released values at the sketch's steps, and its pattern there."""
-    signed, widths = values.can_be_negative, sketch.widths
-    expected, rate = _expect(noisy, pattern, _error_of_mean(sketch), signed)
+    signed, widths, error = values.can_be_negative, sketch.widths, _error_of_mean(sketch)
+    expected, rate = _expect(noisy, pattern, error, signed)
     strays = noisy - expected
     spread = learn_spread(strays, sketch.segments, rate[:, 0] if values is Values.COUNTS else None)
     sums = strays @ sketch.hats.T
 
     def busy(levels: Floats) -> Floats:
-        relative = np.ones_like(levels) if signed else np.maximum(levels, 0) / rate
+        # Where the noise hides the level, one that comes out below zero is no sign of quiet.
+        relative = np.ones_like(levels) if signed else _positive(levels, error) / rate
         return (relative + _QUIETEST) / (1 + _QUIETEST)
 
     usual = sketch.by_cell(expected) / widths

@@ -114,8 +114,8 @@ def test_sparse_counts_lose_most_of_their_error_and_keep_an_honest_band(tmp_path
     for name in names:
         ratio, held = score(fields, name, true_values(name, counts))
         assert ratio < 0.45, name
-        # A difference of two small counts takes so few values that no band holds just 95%.
-        assert (0.88 if name == "change" else 0.92) < held < 0.995, name
+        # Noise that is shaped for a difference hides the level, so that band is a cautious one.
+        assert 0.92 < held < (0.999 if name == "change" else 0.995), name
         assert (np.nanmin(fields[f"{name}_d"]) < 0) == (name == "change"), name
         np.testing.assert_array_equal(np.isnan(fields[name]), np.isnan(fields[f"{name}_d"]))
 
