@@ -26,8 +26,9 @@ def reading(name: str, lines: Lines, truth: Floats, unbounded: Floats | None) ->
     published = float(np.count_nonzero(~np.isnan(lines.values)) / max(possible, 1))
     overall = Reading(name, NO_VALUES, round(published, 4), words.count(MOSTLY_NOISE))
     ratios = np.nan_to_num(signal) / np.maximum(noise, 1e-100)
-    # A group with no events is reported as such, and says nothing of the budget.
-    groups = np.flatnonzero(ratios > 0 if np.any(ratios > 0) else ~np.isnan(ratios))
+    # A group with no events says nothing of the budget, nor does a ratio of a group to itself.
+    telling = (ratios > 0) & (noise > 0)
+    groups = np.flatnonzero(telling if telling.any() else ~np.isnan(ratios))
     if not len(groups):
         return overall
     middling = groups[np.argsort(ratios[groups])[len(groups) // 2]]

@@ -162,7 +162,7 @@ def test_amounts_are_followed_through_clip_into_every_statistic(workspace, previ
     assert found["clipped"] == {"events": 3, "amount_read": 1800, "amount_kept": 585}
     readings = by_name(found)
     assert (readings["total"]["signal"], readings["total"]["bias"]) == (135, 405)
-    assert readings["share"]["signal"] in (1, 2.25)
+    assert readings["share"]["signal"] == 2.25
     assert readings["basket"]["signal"] in (45, 60)
     assert readings["median"]["signal"] in (33.25, 61.75)
     assert all(each["error"] < 0.01 for each in readings.values())
