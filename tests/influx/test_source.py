@@ -103,6 +103,20 @@ def test_one_record_of_another_type_hides_no_other(rig):
     assert totals(counting, edges) == {("spring", week): 1 for week in range(5)}
 
 
+def test_decades_without_events_take_few_queries_and_hide_nothing(rig):
+    if rig.version == 3:
+        pytest.skip("InfluxDB 3 is asked once, whatever the range.")
+    rig.write(f'clicks,campaign=spring count="text" {T0 - 400 * DAY - 1}')
+    times = [T0 - 393 * DAY, T0 - 1, T0]
+    rig.write(*(f"clicks,campaign=spring count=1i {at}" for at in times))
+    rig.use_proxy()
+    source = rig.source(rig.config({"aggregate": "count"}))
+    assert not source.has_events(400 * DAY, T0 - 400 * DAY - 1)
+    assert len(rig.proxy.requests) < 40
+    # This range begins in the shard that holds text, after its only point.
+    assert [row[1] for row in events(source, T0 - 400 * DAY, T0 + 1)] == times
+
+
 def test_awkward_tag_values_select_their_own_events(rig):
     lines = [f"clicks,campaign={escaped(value, rig.version)} count=" for value in AWKWARD]
     rig.write(*(f"{line}{n}i {T0}" for n, line in enumerate(lines, 1)))

@@ -26,6 +26,8 @@ from privconv_plugin.stores.influx.transport import Transport
 _TYPES = {"double": "float", "long": "integer", "unsignedLong": "unsigned"}
 _NOT_TAGS = ("_start", "_stop", "_measurement", "_field")
 _DAY_SECONDS = 86_400
+_FEW_SHARDS = 8
+_EVER = f"start: time(v: {ALL_TIME[0]})"
 _USABLE_IN_STORAGE = "r._value >= low and r._value <= high"
 _USABLE_IF_UNSIGNED = "float(v: r._value) >= low and float(v: r._value) <= high"
 _NOT_SERIES = (*_NOT_TAGS, "_time", "_value")
@@ -64,13 +66,13 @@ class FluxBucket(Bucket):
         keys = self._schema("tagKeys", _of_measurement(measurement))
         return [key for key in keys if key not in _NOT_TAGS]
 
-    def field_keys(self, measurement: str) -> list[str]:
-        return self._schema("tagValues", f'tag: "_field", {_of_measurement(measurement)}')
+    def field_keys(self, measurement: str, when: str = _EVER) -> list[str]:
+        return self._schema("tagValues", f'tag: "_field", {_of_measurement(measurement)}', when)
 
-    def _schema(self, function: str, arguments: str) -> list[str]:
+    def _schema(self, function: str, arguments: str, when: str = _EVER) -> list[str]:
         tables = self.query(
             'import "influxdata/influxdb/schema"\n'
-            f"schema.{function}(bucket: {self._name}, {arguments}, start: time(v: {ALL_TIME[0]}))"
+            f"schema.{function}(bucket: {self._name}, {arguments}, {when})"
         )
         columns = (table.rows.select(table.column("_value")).to_series() for table in tables)
         return [name for column in columns for name in column.drop_nulls()]
@@ -95,7 +97,7 @@ class FluxBucket(Bucket):
     def totals(
         self, selection: Selection, bins: Bins, start: int, end: int
     ) -> Iterator[pl.DataFrame]:
-        for shard in self._shards(start, end):
+        for shard in self._shards(selection, start, end):
             for table in self._aggregated(selection, bins, *shard):
                 total = table.column("_value").cast(pl.Float64)
                 yield table.rows.select(**_tags(table, selection), time=_time(table), total=total)
@@ -154,7 +156,7 @@ class FluxBucket(Bucket):
             kept = ["_time", "_value", *selection.tags, *labels.values()]
             shape = "last() |> " * newest + f"keep(columns: {_array(kept)})"
         stored = field if label_fields else "_value"
-        for shard in [(start, end)] if selection.is_ours else self._shards(start, end):
+        for shard in [(start, end)] if selection.is_ours else self._shards(selection, start, end):
             for table in self.query(f"{self._selected(selection, fields, *shard)} |> {shape}"):
                 is_number = table.types[stored] in _TYPES
                 value = pl.lit(None, pl.Float64)
@@ -189,13 +191,20 @@ class FluxBucket(Bucket):
     def close(self) -> None:
         self._client.close()
 
-    def _shards(self, start: int, end: int) -> Iterator[tuple[int, int]]:
-        """The range, cut wherever a shard may begin.
+    def _shards(self, selection: Selection, start: int, end: int) -> Iterator[tuple[int, int]]:
+        """The range, cut wherever a shard may begin, without long stretches that are empty.
 
         Each shard gives a field the type of its first value, and Flux silently ends a series at a
         shard whose type differs.
         """
         length = math.gcd(self._details.shard_length, _DAY_SECONDS) * 10**9
+        if end - start > _FEW_SHARDS * length:
+            # The shards' index answers this, so no field's type can hide another shard.
+            if self.field_keys(selection.measurement, _between(start, end)):
+                middle = (start + end) // 2 // length * length
+                yield from self._shards(selection, start, middle)
+                yield from self._shards(selection, middle, end)
+            return
         while start < end:
             stop = min(end, (start // length + 1) * length)
             yield start, stop
@@ -206,13 +215,17 @@ class FluxBucket(Bucket):
     ) -> str:
         wanted = [_is_one_of("_measurement", [measurement]), _is_one_of("_field", fields)]
         return (
-            f"from(bucket: {self._name}) |> range(start: time(v: {start}), stop: time(v: {end})) "
+            f"from(bucket: {self._name}) |> range({_between(start, end)}) "
             f"|> filter(fn: (r) => {' and '.join([*wanted, *conditions])})"
         )
 
     def _selected(self, selection: Selection, fields: Sequence[str], start: int, end: int) -> str:
         conditions = [_is_one_of(tag, values) for tag, values in selection.where.items()]
         return self._read(selection.measurement, fields, start, end, *conditions)
+
+
+def _between(start: int, end: int) -> str:
+    return f"start: time(v: {start}), stop: time(v: {end})"
 
 
 def _is_one_of(column: str, values: Sequence[str]) -> str:
