@@ -27,7 +27,6 @@ _TYPES = {"double": "float", "long": "integer", "unsignedLong": "unsigned"}
 _NOT_TAGS = ("_start", "_stop", "_measurement", "_field")
 _DAY_SECONDS = 86_400
 _FEW_SHARDS = 8
-_EVER = f"start: time(v: {ALL_TIME[0]})"
 _USABLE_IN_STORAGE = "r._value >= low and r._value <= high"
 _USABLE_IF_UNSIGNED = "float(v: r._value) >= low and float(v: r._value) <= high"
 _NOT_SERIES = (*_NOT_TAGS, "_time", "_value")
@@ -66,13 +65,13 @@ class FluxBucket(Bucket):
         keys = self._schema("tagKeys", _of_measurement(measurement))
         return [key for key in keys if key not in _NOT_TAGS]
 
-    def field_keys(self, measurement: str, when: str = _EVER) -> list[str]:
-        return self._schema("tagValues", f'tag: "_field", {_of_measurement(measurement)}', when)
+    def field_keys(self, measurement: str) -> list[str]:
+        return self._schema("tagValues", f'tag: "_field", {_of_measurement(measurement)}')
 
-    def _schema(self, function: str, arguments: str, when: str = _EVER) -> list[str]:
+    def _schema(self, function: str, arguments: str) -> list[str]:
         tables = self.query(
             'import "influxdata/influxdb/schema"\n'
-            f"schema.{function}(bucket: {self._name}, {arguments}, {when})"
+            f"schema.{function}(bucket: {self._name}, {arguments}, start: time(v: {ALL_TIME[0]}))"
         )
         columns = (table.rows.select(table.column("_value")).to_series() for table in tables)
         return [name for column in columns for name in column.drop_nulls()]
@@ -199,8 +198,7 @@ class FluxBucket(Bucket):
         """
         length = math.gcd(self._details.shard_length, _DAY_SECONDS) * 10**9
         if end - start > _FEW_SHARDS * length:
-            # The shards' index answers this, so no field's type can hide another shard.
-            if self.field_keys(selection.measurement, _between(start, end)):
+            if self._is_in_a_shard(selection.measurement, start, end):
                 middle = (start + end) // 2 // length * length
                 yield from self._shards(selection, start, middle)
                 yield from self._shards(selection, middle, end)
@@ -210,22 +208,32 @@ class FluxBucket(Bucket):
             yield start, stop
             start = stop
 
+    def _is_in_a_shard(self, measurement: str, start: int, end: int) -> bool:
+        """The shards' index answers this, so no field's type can hide another shard.
+
+        It is `schema.tagValues` written out, because that takes no `stop` before InfluxDB 2.2.
+        """
+        tables = self.query(
+            f"{self._filtered(measurement, start, end)} "
+            '|> keep(columns: ["_field"]) |> group() |> distinct(column: "_field")'
+        )
+        return sum(len(table.rows) for table in tables) > 0
+
+    def _filtered(self, measurement: str, start: int, end: int, *conditions: str) -> str:
+        wanted = " and ".join([_is_one_of("_measurement", [measurement]), *conditions])
+        return (
+            f"from(bucket: {self._name}) |> range(start: time(v: {start}), stop: time(v: {end})) "
+            f"|> filter(fn: (r) => {wanted})"
+        )
+
     def _read(
         self, measurement: str, fields: Sequence[str], start: int, end: int, *conditions: str
     ) -> str:
-        wanted = [_is_one_of("_measurement", [measurement]), _is_one_of("_field", fields)]
-        return (
-            f"from(bucket: {self._name}) |> range({_between(start, end)}) "
-            f"|> filter(fn: (r) => {' and '.join([*wanted, *conditions])})"
-        )
+        return self._filtered(measurement, start, end, _is_one_of("_field", fields), *conditions)
 
     def _selected(self, selection: Selection, fields: Sequence[str], start: int, end: int) -> str:
         conditions = [_is_one_of(tag, values) for tag, values in selection.where.items()]
         return self._read(selection.measurement, fields, start, end, *conditions)
-
-
-def _between(start: int, end: int) -> str:
-    return f"start: time(v: {start}), stop: time(v: {end})"
 
 
 def _is_one_of(column: str, values: Sequence[str]) -> str:
